@@ -1,0 +1,77 @@
+"""A camera: a model, its values, and which of them the adjustment estimates."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from importlib import import_module
+from math import isfinite
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from blocks.errors import InputError
+
+if TYPE_CHECKING:
+    from blocks.cameras.model import Model
+
+MODELS = {"brown": "brown"}
+"""Each model's file in this package. The file holds the model under its name in capitals."""
+
+
+@dataclass(frozen=True)
+class Camera:
+    """`parameters` left out are 0. `sigmas` are priors: they make estimated parameters observations too."""
+
+    model: str = "brown"
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    width: float | None = None
+    height: float | None = None
+    pixel_size: float | None = None
+    estimate: Sequence[str] = ()
+    sigmas: Mapping[str, float] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "estimate", tuple(self.estimate))
+        if self.model not in MODELS:
+            raise InputError(f"unknown camera model {self.model!r}; use one of {', '.join(MODELS)}")
+        known = self.definition.parameters
+        for name in (*self.parameters, *self.estimate, *self.sigmas):
+            if name not in known:
+                raise InputError(f"the {self.model} camera has no parameter {name!r}; use one of {', '.join(known)}")
+        for name, value in self.parameters.items():
+            if not isfinite(value):
+                raise InputError(f"camera parameter {name} is {value}; give a finite number")
+        for name in self.definition.positive:
+            if self.parameters.get(name, 0.0) <= 0:
+                raise InputError(f"the {self.model} camera needs {name}; give a value above 0")
+        sizes = {"width": self.width, "height": self.height, "pixel_size": self.pixel_size}
+        for name, size in (sizes | {f"sigma_{name}": sigma for name, sigma in self.sigmas.items()}).items():
+            if size is not None and not (isfinite(size) and size > 0):
+                raise InputError(f"the camera's {name} is {size}; give a value above 0")
+        if self.pixel_size is not None and (self.width is None or self.height is None):
+            raise InputError("pixel_size needs the image's size; add width and height, in pixels")
+        if len(set(self.estimate)) < len(self.estimate):
+            raise InputError("estimate names a parameter twice; remove one")
+        for name in self.sigmas.keys() - set(self.estimate):
+            raise InputError(f"sigma_{name} is a prior on a parameter that is held; add {name!r} to estimate")
+
+    @property
+    def definition(self) -> "Model":
+        return getattr(import_module(f"blocks.cameras.{MODELS[self.model]}"), self.model.upper())
+
+    @property
+    def values(self) -> np.ndarray:
+        """What the model's function takes: its parameters, then width, height and pixel_size."""
+        own = [self.parameters.get(name, 0.0) for name in self.definition.parameters]
+        return np.array([*own, self.width or 0.0, self.height or 0.0, self.pixel_size or 0.0], float)
+
+    def project(self, in_camera: np.ndarray) -> np.ndarray:
+        """The error-free measurements (n, 2) of points (n, 3) in the camera frame; NaN where there is none."""
+        from blocks.cameras.kernels import project
+
+        return project(self.definition.address, self.values[None], np.array(in_camera, float, order="C"))
+
+    def directions(self, xy: np.ndarray) -> np.ndarray:
+        """The unit rays (n, 3) in the camera frame of measurements (n, 2)."""
+        from blocks.cameras.kernels import directions
+
+        return directions(self.definition.address, self.values[None], np.array(xy, float, order="C"))
