@@ -1,0 +1,134 @@
+"""Make a block: fly, survey, measure the ground tile by tile, and give start values."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, Protocol
+
+import numpy as np
+import pyarrow as pa
+
+from blocks import rotations
+from blocks.block import Block, Observations, Photos, Points
+from blocks.errors import InputError
+from blocks.names import Names
+from blocks.simulator import earth, ground, survey
+from blocks.simulator.blunders import image_errors
+from blocks.simulator.flight import Flight, cameras, fly
+from blocks.simulator.imaging import Exposures, Rays, expose, trace
+from blocks.simulator.settings import Simulation
+from blocks.simulator.truth import Blunders, Truth
+
+
+class Columns(Protocol):
+    """Where the long columns grow."""
+
+    def append(self, name: str, rows: np.ndarray) -> None: ...
+
+    def whole(self, name: str) -> Any: ...
+
+
+class _InMemory:
+    def __init__(self) -> None:
+        self.parts: dict[str, list[np.ndarray]] = {}
+
+    def append(self, name: str, rows: np.ndarray) -> None:
+        self.parts.setdefault(name, []).append(rows)
+
+    def whole(self, name: str) -> np.ndarray:
+        return np.concatenate(self.parts.pop(name))
+
+
+def simulate(settings: Simulation | None = None, /, **changes: Any) -> tuple[Block, Truth]:
+    """A block and its truth, for a `Simulation`, for its settings by name, or for one with some of them changed."""
+    return assemble((settings or Simulation()).changed(**changes), _InMemory())
+
+
+def assemble(s: Simulation, columns: Columns, progress: Callable[[int], None] | None = None) -> tuple[Block, Truth]:
+    """`progress` is told the number of measurements made so far."""
+    flight = fly(s)
+    stated_camera, true_camera = cameras(s)
+    exposures = expose(s, flight, true_camera, earth.place(s))
+    frame = exposures.earth.frame
+
+    plan, height_only, check = ground.surveyed_points(s)
+    targets = trace(exposures, plan)
+    control, control_blunders = survey.survey(
+        s, frame, frame.from_local(targets.space), height_only[targets.kept], check[targets.kept]
+    )
+    effects = survey.plant_effects(s, frame)
+    navigation, navigation_blunders = survey.navigate(s, flight, exposures, effects)
+    blunders = Blunders.joined([*_measure(exposures, targets, columns, progress), control_blunders, navigation_blunders])
+
+    points = columns.whole("points")
+    if len(points) == len(control):
+        raise InputError("no tie point is seen in two photos; raise points_per_photo")
+    position = frame.from_local(exposures.position)
+    rotation = frame.level(exposures.position).mT @ exposures.rotation
+    tie_names = Names(np.arange(1, len(points) - len(control) + 1, dtype=np.int32))
+    unseen = (~targets.kept).sum()
+    block = Block(
+        {"camera": stated_camera},
+        _photos(s, flight, position, rotation, frame.metres_per_unit),
+        Points(
+            Names(pa.concat_arrays([control.names.arrow, tie_names.arrow])),
+            np.asarray(columns.whole("start")) if s.start == "all" else None,
+        ),
+        Observations(columns.whole("photo"), columns.whole("point"), columns.whole("xy")),
+        control,
+        navigation,
+        s.sigma_image,
+        s.crs,
+        refraction=s.refraction,
+        notes=(f"{unseen} planned control or check points are in fewer than two photos, and were left out.",)
+        * bool(unseen),
+    )
+    return block, Truth(s, position, rotation, flight.strip, points, {"camera": true_camera}, blunders, **vars(effects))
+
+
+def _tiles(exposures: Exposures, targets: Rays) -> Iterator[Rays]:
+    yield targets
+    for plan in ground.tie_points(exposures.settings, exposures.low.min(0), exposures.high.max(0)):
+        yield trace(exposures, plan)
+
+
+def _measure(
+    exposures: Exposures, targets: Rays, columns: Columns, progress: Callable[[int], None] | None
+) -> list[Blunders]:
+    s, frame = exposures.settings, exposures.earth.frame
+    blunders, points, measurements = [], 0, 0
+    for tile, rays in enumerate(_tiles(exposures, targets)):
+        xy = rays.xy + s.noise * s.random("image noise", tile).normal(size=rays.xy.shape)
+        if rays is not targets:
+            rows, error = image_errors(s, rays, tile)
+            xy[rows] += error
+            error = np.pad(error, ((0, 0), (0, 1)))
+            blunders.append(
+                Blunders.of("image", measurements + rows, rays.photo[rows], points + rays.point[rows], error)
+            )
+        true = frame.from_local(rays.space)
+        columns.append("photo", rays.photo.astype(np.int32))
+        columns.append("point", (points + rays.point).astype(np.int32))
+        columns.append("xy", xy)
+        columns.append("points", true)
+        if s.start == "all":
+            noise = s.random("point starts", tile).normal(size=true.shape)
+            columns.append("start", true + _position_error(s) * noise / frame.metres_per_unit)
+        points, measurements = points + len(true), measurements + len(xy)
+        if progress is not None:
+            progress(measurements)
+    return blunders
+
+
+def _position_error(s: Simulation) -> float:
+    return 0.002 * s.flying_height if s.start_position_error is None else s.start_position_error
+
+
+def _photos(s: Simulation, flight: Flight, position: np.ndarray, rotation: np.ndarray, unit: np.ndarray) -> Photos:
+    noise = s.random("photo starts").normal(size=(2, len(flight), 3))
+    position = position + _position_error(s) * noise[0] / unit
+    rotation = rotations.from_vector(np.radians(s.start_angle_error) * noise[1]) @ rotation
+    if s.start == "none":
+        position[:] = np.nan
+    if s.start in ("none", "positions"):
+        rotation[:] = np.nan
+    strip, time = (None, None) if s.shuffle else (Names(flight.strip + 1), flight.time)
+    return Photos(flight.names, np.zeros(len(flight), np.int32), position, rotation, strip, time)

@@ -1,0 +1,79 @@
+"""The flight and its camera, in plan coordinates: metres east, north and up, with the block's centre at x = y = 0."""
+
+from dataclasses import dataclass, replace
+from math import ceil, hypot
+
+import numpy as np
+
+from blocks import rotations
+from blocks.cameras import Camera
+from blocks.names import Names
+from blocks.simulator.settings import CALIBRATED, Simulation
+
+SPEED = 60.0
+"""Metres per second."""
+TURN = 120.0
+"""Seconds from one strip to the next."""
+
+
+@dataclass(frozen=True, eq=False)
+class Flight:
+    names: Names
+    position: np.ndarray
+    rotation: np.ndarray
+    strip: np.ndarray
+    time: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+
+def half_extent(s: Simulation) -> tuple[float, float]:
+    """From the block's centre to its outermost planned exposures."""
+    return 0.5 * (s.photos_per_strip - 1) * s.base, 0.5 * (s.strips - 1) * s.strip_spacing
+
+
+def fly(s: Simulation) -> Flight:
+    """Strips run east and west in turn; cross strips run north and south, the outer ones over the block's ends."""
+    half_x, half_y = half_extent(s)
+    lines = [((0.0, y), np.pi * (i % 2), s.photos_per_strip) for i, y in enumerate(_spread(half_y, s.strips))]
+    across = ceil((2 * half_y + s.footprint[1]) / s.base)
+    lines += [((x, 0.0), np.pi * (0.5 - i % 2), across) for i, x in enumerate(_spread(half_x, s.cross_strips))]
+    centre, course, count = (np.array(column) for column in zip(*lines, strict=True))
+
+    strip = np.repeat(np.arange(len(lines)), count)
+    number = np.arange(len(strip)) - (np.cumsum(count) - count)[strip]
+    along = (number - 0.5 * (count[strip] - 1)) * s.base
+    position = np.full((len(strip), 3), s.ground_height + s.flying_height, float)
+    position[:, :2] = centre[strip] + along[:, None] * np.stack([np.cos(course), np.sin(course)], 1)[strip]
+    wobble = s.jitter * s.random("flight").normal(size=(len(strip), 6))
+    position += 0.005 * s.flying_height * wobble[:, :3]
+    angles = np.radians([1.0, 1.0, 1.5]) * wobble[:, 3:]
+    angles[:, 2] += course[strip]
+    time = np.arange(len(strip)) * s.base / SPEED + strip * TURN
+
+    if s.shuffle:
+        order = s.random("shuffle").permutation(len(strip))
+        names = Names(f"img{i + 1:0{len(str(len(strip)))}}" for i in range(len(strip)))
+    else:
+        order = np.arange(len(strip))
+        digits = len(str(len(lines))), len(str(count.max()))
+        names = Names(f"s{i + 1:0{digits[0]}}p{j + 1:0{digits[1]}}" for i, j in zip(strip, number, strict=True))
+    return Flight(names, position[order], rotations.from_opk(angles[order]), strip[order], time[order])
+
+
+def _spread(half: float, count: int) -> np.ndarray:
+    return np.zeros(1) if count == 1 else np.linspace(-half, half, count)
+
+
+def cameras(s: Simulation) -> tuple[Camera, Camera]:
+    """The camera that the block states, and the true one."""
+    stated = Camera("brown", {"f": float(s.focal_length)}, s.width, s.height, s.pixel_size, s.estimated)
+    r = 0.5 * hypot(s.width, s.height) * s.pixel_size
+    # About how many mm a unit of each parameter moves the corner. The radial terms alternate, as a real lens's do.
+    effects = (r / s.focal_length, 1, -1, r**3, -(r**5), r**7, 3 * r**2, -3 * r**2, r, -r)
+    true = dict(stated.parameters)
+    for name, effect in zip(CALIBRATED, effects, strict=True):
+        if name in s.estimated:
+            true[name] = true.get(name, 0.0) + s.camera_error * s.pixel_size / effect
+    return stated, replace(stated, parameters=true)

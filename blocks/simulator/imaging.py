@@ -1,0 +1,92 @@
+"""Which photo sees which point, and where."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from blocks import refraction
+from blocks.cameras import Camera
+from blocks.errors import InputError
+from blocks.simulator.earth import Earth
+from blocks.simulator.flight import Flight
+from blocks.simulator.settings import Simulation
+
+
+@dataclass(frozen=True, eq=False)
+class Exposures:
+    settings: Simulation
+    earth: Earth
+    camera: Camera
+    position: np.ndarray
+    """(n, 3) in space."""
+    rotation: np.ndarray
+    up: np.ndarray
+    height: np.ndarray
+    low: np.ndarray
+    """(n, 2): with `high`, a rectangle of the plan that holds all that the photo sees."""
+    high: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Rays:
+    """The points that have two rays or more, and their error-free measurements, point by point."""
+
+    kept: np.ndarray
+    space: np.ndarray
+    photo: np.ndarray
+    point: np.ndarray
+    xy: np.ndarray
+
+
+def expose(s: Simulation, flight: Flight, camera: Camera, earth: Earth) -> Exposures:
+    # The margin covers distortion, refraction and the earth's curvature.
+    half = 0.52 * s.pixel_size * np.array([s.width, s.height]) + s.pixel_size * 200 * bool(s.estimate)
+    corners = np.array([[x * half[0], y * half[1], -s.focal_length] for x in (-1, 1) for y in (-1, 1)])
+    rays = np.einsum("nij,cj->nci", flight.rotation, corners)
+    if (rays[..., 2] > -0.1 * np.linalg.norm(rays, axis=-1)).any():
+        raise InputError("a photo would see the horizon; give a longer focal_length, a smaller image or less jitter")
+    depth = flight.position[:, 2, None] - s.ground_height + np.array([-s.relief_metres, s.relief_metres])
+    reach = (rays[:, :, None, :2] / -rays[:, :, None, 2:] * depth[:, None, :, None]).reshape(len(flight), -1, 2)
+    position = earth.space(flight.position)
+    return Exposures(
+        s,
+        earth,
+        camera,
+        position,
+        earth.tilt(flight.position) @ flight.rotation,
+        earth.frame.north(position)[:, :, 2],
+        flight.position[:, 2],
+        flight.position[:, :2] + reach.min(1),
+        flight.position[:, :2] + reach.max(1),
+    )
+
+
+def trace(exposures: Exposures, plan: np.ndarray) -> Rays:
+    s = exposures.settings
+    photo, point = _candidates(exposures, plan)
+    space = exposures.earth.space(plan)
+    rays = space[point] - exposures.position[photo]
+    if s.refraction:
+        strength = refraction.coefficient(exposures.height[photo], plan[point, 2])
+        rays = refraction.apparent(rays, exposures.up[photo], strength)
+    xy = exposures.camera.project(np.einsum("nji,nj->ni", exposures.rotation[photo], rays))
+    margin = 0.001 * min(s.width, s.height)  # so that noise seldom carries a measurement out of the frame
+    seen = ((xy >= margin) & (xy <= (s.width - margin, s.height - margin))).all(1)
+    kept = np.bincount(point[seen], minlength=len(plan)) >= 2
+    rows = np.flatnonzero(seen & kept[point])
+    rows = rows[np.argsort(point[rows], kind="stable")]
+    return Rays(kept, space[kept], photo[rows], (np.cumsum(kept) - 1)[point[rows]], xy[rows])
+
+
+def _candidates(exposures: Exposures, plan: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The pairs of a photo and a point inside its rectangle."""
+    low, high = exposures.low, exposures.high
+    near = (high >= plan[:, :2].min(0, initial=np.inf)) & (low <= plan[:, :2].max(0, initial=-np.inf))
+    photos = np.flatnonzero(near.all(1))
+    order = np.argsort(plan[:, 0])
+    x, y = plan[order, 0], plan[order, 1]
+    found = [
+        order[first:last][(y[first:last] >= low[i, 1]) & (y[first:last] <= high[i, 1])]
+        for i, first, last in zip(photos, x.searchsorted(low[photos, 0]), x.searchsorted(high[photos, 0]), strict=True)
+    ]
+    return np.repeat(photos, np.array([len(points) for points in found], int)), np.concatenate([order[:0], *found])

@@ -1,0 +1,107 @@
+"""What the surveyor and the navigation system report."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from blocks import geodesy, rotations
+from blocks.block import Control, Navigation
+from blocks.names import Names
+from blocks.simulator.blunders import coordinate_errors
+from blocks.simulator.flight import Flight
+from blocks.simulator.imaging import Exposures
+from blocks.simulator.settings import Simulation
+from blocks.simulator.truth import Blunders
+
+# Unit vectors, with no component so small that a wrong sign would go unseen.
+_LEVER_ARM = np.array([2.0, -3.0, 6.0]) / 7
+_BORESIGHT = np.array([6.0, -2.0, 3.0]) / 7
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """The planted navigation effects, as in `Truth`."""
+
+    lever_arm: np.ndarray
+    boresight: np.ndarray
+    shift: np.ndarray
+    drift: np.ndarray
+
+
+def survey(
+    s: Simulation, frame: geodesy.Frame, true: np.ndarray, height_only: np.ndarray, check: np.ndarray
+) -> tuple[Control, Blunders]:
+    """The control table for the block's first points, whose `true` coordinates are in the user's system."""
+    names = [f"control{i + 1}" for i in range((~check).sum())] + [f"check{i + 1}" for i in range(check.sum())]
+    observed = ~(height_only[:, None] & (True, True, False))
+    position = true + s.control_sigma * s.random("control noise").normal(size=true.shape) / frame.metres_per_unit
+    scale = s.control_sigma or s.sigma_image * s.ground_pixel
+    rows, error = coordinate_errors(s, "control", s.control_blunders, observed & ~check[:, None], scale)
+    error /= frame.metres_per_unit
+    position[rows] += error
+    position, sigma = _in_own_system(s, position, s.control_sigma, s.control_crs, frame)
+    position[~observed] = sigma[~observed] = np.nan
+    return Control(Names(names), position, sigma, check, s.control_crs), Blunders.of("control", rows, -1, rows, error)
+
+
+def plant_effects(s: Simulation, frame: geodesy.Frame) -> Effects:
+    unit = frame.metres_per_unit
+    shift, drift = s.random("navigation effects").normal(size=(2, s.strips + s.cross_strips, 3)) / unit
+    if s.shift == "block":
+        shift[:] = shift[0]
+    return Effects(
+        s.lever_arm * _LEVER_ARM / unit[0],
+        np.radians(s.boresight) * _BORESIGHT,
+        shift * s.shift_size if s.shift != "none" else np.zeros_like(shift),
+        drift * s.drift_size if s.drift != "none" else np.zeros_like(drift),
+    )
+
+
+def navigate(s: Simulation, flight: Flight, exposures: Exposures, effects: Effects) -> tuple[Navigation, Blunders]:
+    frame, count = exposures.earth.frame, len(flight)
+    rows, error = coordinate_errors(s, "navigation", s.navigation_blunders, np.ones((count, 3)), s.navigation_sigma)
+    blunders = Blunders.of("navigation", rows, rows, -1, error / frame.metres_per_unit)
+    if s.navigation == "none":
+        return Navigation(), blunders
+
+    noise = s.random("navigation noise").normal(size=(2, count, 3))
+    elapsed = flight.time - (np.bincount(flight.strip, flight.time) / np.bincount(flight.strip))[flight.strip]
+    position = frame.from_local(exposures.position + exposures.rotation @ (s.lever_arm * _LEVER_ARM))
+    position += effects.shift[flight.strip] + effects.drift[flight.strip] * elapsed[:, None]
+    position += s.navigation_sigma * noise[0] / frame.metres_per_unit
+    position[rows] += blunders.error
+    position, sigma_position = _in_own_system(s, position, s.navigation_sigma, s.navigation_crs, frame)
+
+    body = exposures.rotation @ rotations.from_opk(effects.boresight).T
+    axes, to_angles = (frame.north, rotations.to_rph) if s.navigation == "rph" else (frame.level, rotations.to_opk)
+    sigma_attitude = np.full((count, 3), np.nan if s.navigation == "positions" else np.radians(s.attitude_sigma))
+    attitude = rotations.wrap(to_angles(axes(exposures.position).mT @ body) + sigma_attitude * noise[1])
+    navigation = Navigation(
+        np.arange(count, dtype=np.int32),
+        position,
+        sigma_position,
+        attitude,
+        sigma_attitude,
+        convention="rph" if s.navigation == "rph" else "opk",
+        crs=s.navigation_crs,
+        lever_arm=_stated(effects.lever_arm, s.estimate_lever_arm),
+        estimate_lever_arm=s.estimate_lever_arm,
+        boresight=_stated(effects.boresight, s.estimate_boresight),
+        estimate_boresight=s.estimate_boresight,
+        shift=s.shift,
+        drift=s.drift,
+    )
+    return navigation, blunders
+
+
+def _stated(true: np.ndarray, estimated: bool) -> tuple[float, float, float]:
+    return (0.0, 0.0, 0.0) if estimated else (float(true[0]), float(true[1]), float(true[2]))
+
+
+def _in_own_system(
+    s: Simulation, position: np.ndarray, sigma_metres: float, own: str | None, frame: geodesy.Frame
+) -> tuple[np.ndarray, np.ndarray]:
+    unit = frame.metres_per_unit
+    if own is not None and s.crs is not None:
+        position, unit = geodesy.convert(position, s.crs, own), geodesy.sigma_unit(own)
+    return position, np.full(position.shape, sigma_metres) / unit

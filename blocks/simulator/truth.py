@@ -1,0 +1,61 @@
+"""What a simulated block was made from, in the block's own system and order."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from blocks.cameras import Camera
+from blocks.simulator.settings import Simulation
+
+
+@dataclass(frozen=True, eq=False)
+class Blunders:
+    """One row for each observation that was spoilt."""
+
+    kind: np.ndarray
+    """(n,) "image", "control" or "navigation"."""
+    row: np.ndarray
+    """(n,) its row in the block's table of that kind."""
+    photo: np.ndarray
+    """(n,) index into the photos, or -1."""
+    point: np.ndarray
+    """(n,) index into the points, or -1."""
+    error: np.ndarray
+    """(n, 3) what was added: x, y, 0 in pixels, or X, Y, Z in the block's unit."""
+
+    def __len__(self) -> int:
+        return len(self.row)
+
+    @staticmethod
+    def of(kind: str, row: np.ndarray, photo: Any, point: Any, error: np.ndarray) -> "Blunders":
+        zero = np.zeros(len(row), np.int64)
+        return Blunders(np.full(len(row), kind, object), zero + row, zero + photo, zero + point, error)
+
+    @staticmethod
+    def joined(parts: Sequence["Blunders"]) -> "Blunders":
+        return Blunders(*(np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(Blunders)))
+
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    settings: Simulation
+    position: np.ndarray
+    """(photos, 3)."""
+    rotation: np.ndarray
+    """(photos, 3, 3), as in `Photos`."""
+    strip: np.ndarray
+    """(photos,) each photo's strip, from 0 and with the cross strips last; the block calls strip i `str(i + 1)`."""
+    points: Any
+    """(points, 3), row for row with the block's points."""
+    cameras: Mapping[str, Camera]
+    blunders: Blunders
+    lever_arm: np.ndarray
+    """(3,) in the camera frame."""
+    boresight: np.ndarray
+    """(3,) omega, phi, kappa in radians."""
+    shift: np.ndarray
+    """(strips, 3); a block's shift is the same in every row."""
+    drift: np.ndarray
+    """(strips, 3) per second."""
