@@ -1,1 +1,36 @@
-"""Package."""
+"""What a block is: its tables and cameras, its file formats, and a simulator.
+
+Names are imported when first used, so that importing the package costs nothing.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from blocks.block import Block
+    from blocks.cameras import Camera
+    from blocks.errors import InputError
+    from blocks.formats import read, write
+    from blocks.simulator import Simulation, simulate
+
+__all__ = ["Block", "Camera", "InputError", "Simulation", "read", "simulate", "write"]
+
+_HOMES = {
+    "Block": "block",
+    "Camera": "cameras",
+    "InputError": "errors",
+    "Simulation": "simulator",
+    "read": "formats",
+    "simulate": "simulator",
+    "write": "formats",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'blocks' has no attribute {name!r}")
+    return getattr(import_module(f"blocks.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from importlib import import_module
 from math import isfinite
 from typing import TYPE_CHECKING
@@ -15,6 +16,11 @@ if TYPE_CHECKING:
 
 MODELS = {"brown": "brown"}
 """Each model's file in this package. The file holds the model under its name in capitals."""
+
+
+@cache
+def definition_of(model: str) -> "Model":
+    return getattr(import_module(f"blocks.cameras.{MODELS[model]}"), model.upper())
 
 
 @dataclass(frozen=True)
@@ -56,7 +62,7 @@ class Camera:
 
     @property
     def definition(self) -> "Model":
-        return getattr(import_module(f"blocks.cameras.{MODELS[self.model]}"), self.model.upper())
+        return definition_of(self.model)
 
     @property
     def values(self) -> np.ndarray:

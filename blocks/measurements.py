@@ -1,0 +1,107 @@
+"""Gathering image measurements as they are read, in memory or in an HDF5 file, and finding those given twice."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from blocks.block import BATCH, Observations, Points
+from blocks.errors import InputError
+from blocks.reading import Reading
+
+_KINDS = {"photo": (np.int32, ()), "point": (np.int32, ()), "xy": (np.float64, (2,)), "sigma": (np.float64, ())}
+_KEYS_AT_ONCE = 1 << 22
+
+
+class Gatherer:
+    """Takes batches of measurements. With `group`, an open HDF5 group, they go there instead of into memory."""
+
+    def __init__(self, with_sigma: bool, group: Any = None, expected: int = 0) -> None:
+        self._count, self._in_memory = 0, group is None
+        self._columns: dict[str, Any] = {}
+        for name, (dtype, shape) in _KINDS.items():
+            if name == "sigma" and not with_sigma:
+                continue
+            if group is None:
+                self._columns[name] = np.empty((expected, *shape), dtype)
+            else:
+                layout = {"maxshape": (None, *shape), "chunks": (1 << 14, *shape), "fletcher32": True}
+                self._columns[name] = group.create_dataset(name, (0, *shape), dtype, **layout)
+
+    def add(self, batch: Observations) -> None:
+        first, self._count = self._count, self._count + len(batch)
+        for name, column in self._columns.items():
+            if not self._in_memory:
+                column.resize(self._count, axis=0)
+            elif self._count > len(column):
+                old, column = column, np.empty((2 * self._count, *column.shape[1:]), column.dtype)
+                column[:first], self._columns[name] = old[:first], column
+            column[first : self._count] = getattr(batch, name)
+
+    def finish(self) -> Observations:
+        if self._in_memory:
+            return Observations(**{name: column[: self._count] for name, column in self._columns.items()})
+        self._columns["xy"].file.flush()
+        return Observations(**self._columns)
+
+
+def open_spill(path: Any) -> Any:
+    """A new HDF5 file for measurements. It stays open as long as any of its datasets is in use."""
+    import h5py
+
+    try:
+        return h5py.File(path, "w")
+    except OSError as error:
+        raise InputError(f"the scratch file cannot be made ({error}); choose another place", path) from None
+
+
+def _keys(observations: Observations, first: int) -> np.ndarray:
+    keys = observations.point[first : first + BATCH].astype(np.int64)
+    keys <<= 32
+    keys |= observations.photo[first : first + BATCH]
+    return keys
+
+
+def find_duplicate(observations: Observations, points: int) -> tuple[int, int] | None:
+    """Two rows with the same photo and point, if there are any.
+
+    Measurements on disk are sorted a share of the points at a time, so that memory grows with the points alone.
+    """
+    count, starts = len(observations), range(0, len(observations), BATCH)
+    on_disk = not isinstance(observations.photo, np.ndarray)
+    shares = -(-count // max(_KEYS_AT_ONCE, points)) if on_disk else 1
+    for share in range(shares):
+        keys, filled = np.empty(count, np.int64), 0  # only the pages that get filled become resident
+        for first in starts:
+            part = _keys(observations, first)
+            part = part if shares == 1 else part[(part >> 32) % shares == share]
+            keys[filled : filled + len(part)] = part
+            filled += len(part)
+        keys = keys[:filled]
+        keys.sort()
+        if (repeated := keys[1:] == keys[:-1]).any():
+            key = keys[np.argmax(repeated)]
+            rows = np.concatenate([first + np.flatnonzero(_keys(observations, first) == key)[:2] for first in starts])
+            return int(rows[0]), int(rows[1])
+    return None
+
+
+def count_rays(observations: Observations, points: int) -> np.ndarray:
+    rays = np.zeros(points, np.int32)
+    for _, rows in observations.batches():
+        np.add.at(rays, rows.point, np.int32(1))
+    return rays
+
+
+def drop_unmeasured(points: Points, observations: Observations, path: Path, reading: Reading) -> Points:
+    """The measured points. The measurements are renumbered in place."""
+    measured, starts = np.zeros(len(points), bool), range(0, len(observations), BATCH)
+    for first in starts:
+        measured[observations.point[first : first + BATCH]] = True
+    if measured.all():
+        return points
+    reading.note(f"{path.name}: points that no photo measures were left out: {points.names.listing(~measured)}.")
+    number = np.cumsum(measured, dtype=np.int32) - 1
+    for first in starts:
+        observations.point[first : first + BATCH] = number[observations.point[first : first + BATCH]]
+    return Points(points.names.take(measured), None if points.position is None else points.position[measured])

@@ -1,0 +1,58 @@
+"""What the readers of one block share: the user's options, and what they have to say afterwards."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from difflib import get_close_matches
+from pathlib import Path
+
+
+@dataclass
+class Reading:
+    encoding: str | None = None
+    """The code page of text that is not Unicode."""
+    spill: Path | None = None
+    """An HDF5 scratch file for the measurements."""
+    sigma_control: tuple[float, float] = (0.02, 0.05)
+    """Horizontal and vertical, for a side file that gives none."""
+    sigma_navigation: tuple[float, float] = (3.0, 5.0)
+    sigma_attitude: tuple[float, float] = (5.0, 10.0)
+    """Of the tilts and of the heading, in degrees."""
+    given: frozenset[str] = frozenset()
+    """Which of "control", "navigation" and "attitude" have sigmas that the user chose."""
+    camera: Path | None = None
+    """The camera file for formats that hold none."""
+    orientation: Path | None = None
+    """A table of start values for the photos."""
+    detected: str | None = None
+    """The code page found in an earlier file. The same bytes must give the same name in every file of a block."""
+    notes: list[str] = field(default_factory=list)
+    sources: list[str] = field(default_factory=list)
+
+    def note(self, sentence: str) -> None:
+        if sentence not in self.notes:
+            self.notes.append(sentence)
+
+    def source(self, path: Path) -> None:
+        if str(path) not in self.sources:
+            self.sources.append(str(path))
+
+
+def nearest(word: str, known: Iterable[str], cutoff: float = 0.6) -> str | None:
+    """The known word that `word` may be a slip for."""
+    folded = {name.casefold(): name for name in known}
+    found = get_close_matches(word[:100].casefold(), folded, 1, cutoff)
+    return folded[found[0]] if found else None
+
+
+def choices(word: str, known: Iterable[str]) -> str:
+    """The mend for an unknown word."""
+    known = list(known)
+    near = nearest(word, known[:2000])
+    listed = ", ".join(known[:30]) + (", ..." if len(known) > 30 else "")
+    return f"did you mean {near!r}?" if near else f"use one of {listed}"
+
+
+def shown(text: object) -> str:
+    """Text from a file, short and without control characters, for a message."""
+    text = str(text)
+    return repr(text if len(text) <= 60 else text[:57] + "...")

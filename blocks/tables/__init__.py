@@ -1,0 +1,13 @@
+"""Tables of text: one forgiving reader behind every format, and one writer.
+
+text      bytes to UTF-8, in chunks of whole lines
+header    which line names the columns, and how cells are separated
+cells     lines to cells, and cells to numbers and names
+reader    the rows in batches, by Arrow where a chunk is clean and by `cells` where it is not
+"""
+
+from blocks.tables.header import Column
+from blocks.tables.reader import Rows, Table
+from blocks.tables.writer import write_csv
+
+__all__ = ["Column", "Rows", "Table", "write_csv"]

@@ -1,0 +1,157 @@
+"""Checks on a block in memory, however it was made. Readers make the same checks earlier, where they know the line."""
+
+from typing import Any
+
+import numpy as np
+
+from blocks.block import Block, Control, Navigation, Photos
+from blocks.cameras import Camera
+from blocks.errors import InputError
+from blocks.limits import MAGNITUDE
+from blocks.names import Names
+from blocks.rotations import RADIANS_PER_UNIT
+
+_KINDS = {"f": "float64", "i": "integers", "b": "booleans"}
+
+
+def _array(name: str, values: Any, shape: tuple[int, ...], kind: str = "f") -> None:
+    if not (hasattr(values, "shape") and hasattr(values, "dtype")):
+        raise InputError(f"{name} is a {type(values).__name__}; give a numpy array, or use Block.from_arrays")
+    if tuple(values.shape) != shape:
+        raise InputError(f"{name} has the shape {tuple(values.shape)}; give {shape}")
+    if values.dtype.kind != kind or (kind == "f" and values.dtype != np.float64):
+        raise InputError(f"{name} holds {values.dtype}; give {_KINDS[kind]}, or use Block.from_arrays")
+
+
+def _refuse(bad: np.ndarray, what: str, names: Names, message: str) -> None:
+    if bad.any():
+        raise InputError(f"{what} {names.listing(bad.reshape(len(bad), -1).any(axis=1), 3)}: {message}")
+
+
+def _within(name: str, values: np.ndarray, low: float, high: float, mend: str, first: int = 0) -> None:
+    # The extremes cost one pass each and no memory, and NaN fails both comparisons.
+    if values.size and not (values.min() >= low and values.max() <= high):
+        bad = ~((values >= low) & (values <= high))
+        row = int(np.argmax(bad.reshape(len(bad), -1).any(axis=1)))
+        raise InputError(f"{name} is {values[row]} in row {first + row}; {mend}")
+
+
+def _names(what: str, names: Any, unique: bool = True) -> None:
+    if not isinstance(names, Names):
+        raise InputError(f"the names of {what}s are a {type(names).__name__}; give Names, or use Block.from_arrays")
+    if names.arrow.null_count:
+        raise InputError(f"a {what} has no name; give each one")
+    if unique and len(names.arrow.unique()) < len(names):
+        _refuse(names.find(names) != np.arange(len(names)), what, names, "the name is given twice; rename one")
+
+
+def _start_values(what: str, names: Names, values: np.ndarray) -> None:
+    if values.size and not (values.min() >= -MAGNITUDE and values.max() <= MAGNITUDE):
+        values = values.reshape(len(values), -1)
+        _refuse((values > MAGNITUDE) | (values < -MAGNITUDE), what, names, "a start value is not finite; use NaN")
+        empty = np.isnan(values)
+        _refuse(empty != empty[:, :1], what, names, "only some of a start value is given; give all of it, or NaN")
+
+
+def _photos(photos: Photos, cameras: int) -> None:
+    _names("photo", photos.names)
+    count = len(photos)
+    _array("photos.camera", photos.camera, (count,), "i")
+    _within("photos.camera", photos.camera, 0, cameras - 1, f"give a camera's index, from 0 to {cameras - 1}")
+    _array("photos.position", photos.position, (count, 3))
+    _array("photos.rotation", photos.rotation, (count, 3, 3))
+    _start_values("photo", photos.names, photos.position)
+    # An unknown attitude may have NaN in only some elements.
+    rotation = np.where(np.isnan(photos.rotation).any(axis=(1, 2))[:, None, None], np.eye(3), photos.rotation)
+    _start_values("photo", photos.names, rotation)
+    skewed = np.abs(rotation @ rotation.swapaxes(1, 2) - np.eye(3)).max(axis=(1, 2), initial=0) > 1e-6
+    _refuse(skewed | (np.linalg.det(rotation) < 0), "photo", photos.names, "the rotation is no proper rotation matrix")
+    if photos.strip is not None:
+        _names("strip", photos.strip, unique=False)
+        if len(photos.strip) != count:
+            raise InputError(f"photos.strip has {len(photos.strip)} names; give one for each of the {count} photos")
+    if photos.time is not None:
+        _array("photos.time", photos.time, (count,))
+        _refuse(np.abs(photos.time) > MAGNITUDE, "photo", photos.names, "the time is not finite; use NaN")
+
+
+def _observations(block: Block) -> None:
+    if len(block.observations) == 0:
+        raise InputError("the block has no image measurements; add them")
+    photos, points, total = len(block.photos), len(block.points), len(block.observations)
+    for name in ("point", "xy", "sigma"):
+        column = getattr(block.observations, name, None)
+        if column is not None and len(column) != total:
+            raise InputError(f"observations.{name} has {len(column)} rows and observations.photo {total}; give as many")
+    for first, rows in block.observations.batches():
+        _array("observations.photo", rows.photo, (len(rows),), "i")
+        _array("observations.point", rows.point, (len(rows),), "i")
+        _array("observations.xy", rows.xy, (len(rows), 2))
+        _within("observations.photo", rows.photo, 0, photos - 1, f"give an index from 0 to {photos - 1}", first)
+        _within("observations.point", rows.point, 0, points - 1, f"give an index from 0 to {points - 1}", first)
+        _within("observations.xy", rows.xy, -MAGNITUDE, MAGNITUDE, "give finite numbers, or remove the row", first)
+        if rows.sigma is not None:
+            _array("observations.sigma", rows.sigma, (len(rows),))
+            _within("observations.sigma", rows.sigma, 1 / MAGNITUDE, MAGNITUDE, "give a value above 0", first)
+
+
+def _observed(what: str, names: Names, values: np.ndarray, sigma: np.ndarray, used: Any, least: float) -> None:
+    _refuse(np.abs(values) > MAGNITUDE, what, names, "a value is not finite; use NaN for what is not observed")
+    bad = used & ~np.isnan(values) & ~((sigma >= least) & (sigma <= MAGNITUDE))
+    _refuse(bad, what, names, f"an observed value needs a finite sigma {'above 0' if least else 'of 0 or more'}")
+
+
+def _control(control: Control) -> None:
+    _names("control point", control.names)
+    _array("control.position", control.position, (len(control), 3))
+    _array("control.sigma", control.sigma, (len(control), 3))
+    _array("control.check", control.check, (len(control),), "b")
+    _observed("control point", control.names, control.position, control.sigma, ~control.check[:, None], 0.0)
+
+
+def _choice(name: str, value: Any, options: Any) -> None:
+    if not isinstance(value, str) or value not in options:
+        raise InputError(f"{name} cannot be {value!r}; use one of {', '.join(options)}")
+
+
+def _navigation(navigation: Navigation, photos: Photos) -> None:
+    _array("navigation.photo", navigation.photo, (len(navigation),), "i")
+    _within("navigation.photo", navigation.photo, 0, len(photos) - 1, f"give an index from 0 to {len(photos) - 1}")
+    twice = np.bincount(navigation.photo, minlength=len(photos)) > 1
+    _refuse(twice, "photo", photos.names, "there are two rows of navigation data; remove one")
+    names = photos.names.take(navigation.photo)
+    for name in ("position", "attitude"):
+        values, sigma = getattr(navigation, name), getattr(navigation, f"sigma_{name}")
+        _array(f"navigation.{name}", values, (len(navigation), 3))
+        _array(f"navigation.sigma_{name}", sigma, (len(navigation), 3))
+        _observed(f"the navigation {name} of photo", names, values, sigma, True, 1 / MAGNITUDE)
+    _choice("navigation.convention", navigation.convention, ("opk", "rph"))
+    _choice("navigation.shift", navigation.shift, ("none", "block", "strip"))
+    _choice("navigation.drift", navigation.drift, ("none", "strip"))
+    for name in ("lever_arm", "boresight"):
+        values = np.asarray(getattr(navigation, name))
+        if values.shape != (3,) or values.dtype.kind not in "fiu" or not np.isfinite(values).all():
+            raise InputError(f"navigation.{name} is {getattr(navigation, name)!r}; give three finite numbers")
+    if navigation.drift != "none" and len(navigation):
+        time = np.full(len(photos), np.nan) if photos.time is None else photos.time
+        _refuse(np.isnan(time[navigation.photo]), "photo", names, "a drift needs the time of each photo; give it")
+
+
+def validate(block: Block) -> None:
+    """Raise an InputError for the first fault. Duplicates among measurements and tie points' names cost a sort, and
+    are left to those who sort."""
+    if not isinstance(block, Block):
+        raise InputError(f"a {type(block).__name__} is not a block; use read(path) or Block.from_arrays")
+    if not block.cameras or not all(isinstance(n, str) and isinstance(c, Camera) for n, c in block.cameras.items()):
+        raise InputError('cameras must map names to cameras; give {"name": Camera("brown", {"f": ...})}')
+    if not 1 / MAGNITUDE <= block.sigma_image <= MAGNITUDE:
+        raise InputError(f"sigma_image is {block.sigma_image}; give a value above 0")
+    _choice("angles", block.angles, RADIANS_PER_UNIT)
+    _photos(block.photos, len(block.cameras))
+    _names("point", block.points.names, unique=False)
+    if block.points.position is not None:
+        _array("points.position", block.points.position, (len(block.points), 3))
+        _start_values("point", block.points.names, block.points.position)
+    _observations(block)
+    _control(block.control)
+    _navigation(block.navigation, block.photos)
