@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from blocks.arrays import from_arrays
 from blocks.cameras import Camera
 from blocks.names import Names
 
@@ -131,3 +132,5 @@ class Block:
     """What reading assumed or left out, as sentences. They become warnings of the result."""
     sources: tuple[str, ...] = ()
     """The files that were read."""
+
+    from_arrays = staticmethod(from_arrays)

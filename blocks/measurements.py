@@ -16,7 +16,7 @@ _KEYS_AT_ONCE = 1 << 22
 class Gatherer:
     """Takes batches of measurements. With `group`, an open HDF5 group, they go there instead of into memory."""
 
-    def __init__(self, with_sigma: bool, group: Any = None, expected: int = 0) -> None:
+    def __init__(self, with_sigma: bool, group: Any = None, expected: int = BATCH) -> None:
         self._count, self._in_memory = 0, group is None
         self._columns: dict[str, Any] = {}
         for name, (dtype, shape) in _KINDS.items():
@@ -25,7 +25,7 @@ class Gatherer:
             if group is None:
                 self._columns[name] = np.empty((expected, *shape), dtype)
             else:
-                layout = {"maxshape": (None, *shape), "chunks": (1 << 14, *shape), "fletcher32": True}
+                layout = {"maxshape": (None, *shape), "chunks": (min(expected + 1, 1 << 14), *shape), "fletcher32": True}
                 self._columns[name] = group.create_dataset(name, (0, *shape), dtype, **layout)
 
     def add(self, batch: Observations) -> None:

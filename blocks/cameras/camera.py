@@ -14,7 +14,20 @@ from blocks.errors import InputError
 if TYPE_CHECKING:
     from blocks.cameras.model import Model
 
-MODELS = {"brown": "brown"}
+MODELS = {
+    "brown": "brown",
+    "ebner": "ebner",
+    "simple_pinhole": "opencv",
+    "pinhole": "opencv",
+    "simple_radial": "opencv",
+    "radial": "opencv",
+    "simple_opencv": "opencv",
+    "opencv": "opencv",
+    "full_opencv": "opencv",
+    "radial_fisheye": "fisheye",
+    "fisheye": "fisheye",
+    "bal": "bal",
+}
 """Each model's file in this package. The file holds the model under its name in capitals."""
 
 
@@ -49,6 +62,10 @@ class Camera:
         for name in self.definition.positive:
             if self.parameters.get(name, 0.0) <= 0:
                 raise InputError(f"the {self.model} camera needs {name}; give a value above 0")
+        for name in set(self.estimate) & set(self.definition.constants):
+            raise InputError(f"estimate names {name}, which only sets the scale of other parameters; remove it")
+        if self.definition.origin == "corner" and not {"cx", "cy"} <= self.parameters.keys():
+            raise InputError(f"the {self.model} camera needs cx and cy; give them in pixels from the top left corner")
         sizes = {"width": self.width, "height": self.height, "pixel_size": self.pixel_size}
         for name, size in (sizes | {f"sigma_{name}": sigma for name, sigma in self.sigmas.items()}).items():
             if size is not None and not (isfinite(size) and size > 0):
@@ -69,6 +86,20 @@ class Camera:
         """What the model's function takes: its parameters, then width, height and pixel_size."""
         own = [self.parameters.get(name, 0.0) for name in self.definition.parameters]
         return np.array([*own, self.width or 0.0, self.height or 0.0, self.pixel_size or 0.0], float)
+
+    @property
+    def from_corner(self) -> bool:
+        """Whether measurements are pixels from the top left corner with y down, not from the centre with y up."""
+        return self.definition.origin == "corner" or (self.definition.origin == "either" and bool(self.pixel_size))
+
+    @property
+    def frame(self) -> tuple[float, float, float, float] | None:
+        """The least x and y and the greatest x and y of the image, as measurements, if its size is given."""
+        if self.width is None or self.height is None:
+            return None
+        if self.from_corner:
+            return 0.0, 0.0, self.width, self.height
+        return -self.width / 2, -self.height / 2, self.width / 2, self.height / 2
 
     def project(self, in_camera: np.ndarray) -> np.ndarray:
         """The error-free measurements (n, 2) of points (n, 3) in the camera frame; NaN where there is none."""

@@ -33,6 +33,11 @@ class Model:
     residual: Callable[..., None]
     positive: tuple[str, ...] = ("f",)
     """The parameters that must be given, and above 0."""
+    origin: str = "either"
+    """Measurements count from the top left "corner" with y down, or from the "centre" with y up. With "either" they
+    are pixels from the corner if the camera has a pixel_size, and millimetres from the centre if not."""
+    constants: tuple[str, ...] = ()
+    """The parameters that only define the others, and so cannot be estimated."""
 
     @cached_property
     def _compiled(self) -> Any:

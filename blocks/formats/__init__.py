@@ -12,11 +12,17 @@ from blocks.tables.text import estimate_lines
 
 def read(path: Any, control: Any = None, navigation: Any = None, spill: Any = None) -> Block:
     reading = Reading(spill=spill)
-    block = folder.read(Path(path), reading)
+    from blocks.formats import hdf5
+
+    block = (hdf5 if Path(path).suffix == ".h5" else folder).read(Path(path), reading)
     return replace(block, notes=tuple(reading.notes), sources=tuple(reading.sources))
 
 
 def write(block: Block, path: Any, format: str | None = None) -> list[str]:
+    from blocks.formats import hdf5
+
+    if Path(path).suffix == ".h5":
+        return hdf5.write(block, Path(path))
     Path(path).mkdir(parents=True, exist_ok=True)
     return folder.write(block, Path(path))
 
