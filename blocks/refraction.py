@@ -1,6 +1,7 @@
 """Refraction in a standard atmosphere: a ray at the angle a from the nadir appears at a + K tan a.
 
-K is Bertram's formula for the ARDC 1959 model atmosphere, with the heights H of the camera and h of the ground in km:
+By Snell's law in level layers, K is the mean refractive index between ground and camera less that at the camera. The
+usual closed form for a standard atmosphere, with the heights H of the camera and h of the ground in km, is
 
     K = (2410 H / (H² - 6 H + 250) - 2410 h / (h² - 6 h + 250) × h / H) × 10⁻⁶
 """

@@ -56,7 +56,9 @@ def assemble(s: Simulation, columns: Columns, progress: Callable[[int], None] | 
     )
     effects = survey.plant_effects(s, frame)
     navigation, navigation_blunders = survey.navigate(s, flight, exposures, effects)
-    blunders = Blunders.joined([*_measure(exposures, targets, columns, progress), control_blunders, navigation_blunders])
+    blunders = Blunders.joined(
+        [*_measure(exposures, targets, columns, progress), control_blunders, navigation_blunders]
+    )
 
     points = columns.whole("points")
     if len(points) == len(control):

@@ -1,0 +1,129 @@
+"""Bring control and navigation from their own systems into the block's."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from blocks.block import Block
+from blocks.errors import InputError
+from blocks.geodesy.frame import frame_for
+from blocks.geodesy.systems import Route, route_for, sigma_unit, system
+from blocks.names import Names
+
+_NEGLIGIBLE = 0.3
+"""The share of its sigma by which a converted coordinate may depend on one that was not observed."""
+_MILLIMETRE = 0.001
+
+
+@dataclass(frozen=True, eq=False)
+class _Table:
+    what: str
+    names: Names
+    position: np.ndarray
+    sigma: np.ndarray
+    crs: str
+    start: np.ndarray
+    """Start values of the same places in the block's system, or NaN."""
+
+
+def to_block_system(block: Block) -> Block:
+    """The block with all its coordinates and sigmas in its own system. Attitudes always refer to that one."""
+    control, navigation = block.control, block.navigation
+    if control.crs is not None:
+        start = np.full((len(control), 3), np.nan)
+        if block.points.position is not None:
+            point = block.points.names.find(control.names)
+            start[point >= 0] = block.points.position[point[point >= 0]]
+        table = _Table("control point", control.names, control.position, control.sigma, control.crs, start)
+        position, sigma, notes = _converted(table, block)
+        control = replace(control, position=position, sigma=sigma, crs=None)
+        block = replace(block, control=control, notes=block.notes + notes)
+    if navigation.crs is not None:
+        names, start = block.photos.names.take(navigation.photo), block.photos.position[navigation.photo]
+        table = _Table("navigation row", names, navigation.position, navigation.sigma_position, navigation.crs, start)
+        position, sigma, notes = _converted(table, block)
+        navigation = replace(navigation, position=position, sigma_position=sigma, crs=None)
+        block = replace(block, navigation=navigation, notes=block.notes + notes)
+    return block
+
+
+def _converted(table: _Table, block: Block) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
+    if block.crs is None:
+        raise InputError(
+            f"the {table.what}s are in {table.crs}, but the block has no system; add a crs at the top of block.toml"
+        )
+    observed = np.isfinite(table.position)
+    if system(table.crs).crs == system(block.crs).crs or not observed.any():
+        return table.position, table.sigma, ()
+    places = _places(table, block, block.crs)
+    route = route_for(system(table.crs), system(block.crs), places)
+    start = route.backward(table.start)
+    full = np.where(observed, table.position, np.where(np.isfinite(start), start, np.median(places, axis=0)))
+    position = route.forward(full)
+    for row in np.flatnonzero(np.isnan(position[:, 0]))[:1]:
+        raise InputError(f"{table.what} {table.names[row]}: {route.outside(full[row])}")
+    sigma = _sigmas(table, block.crs, full, position)
+
+    guessed = ~observed & ~np.isfinite(start)
+    doubt = np.zeros_like(position)
+    for axis in np.flatnonzero(guessed.any(0)):
+        for extreme in (places[:, axis].min(), places[:, axis].max()):
+            moved = route.forward(np.where(guessed & (np.arange(3) == axis), extreme, full))
+            doubt = np.fmax(doubt, np.abs(moved - position))
+    unit = sigma_unit(block.crs)
+    doubtful = observed & (doubt > np.fmax(_NEGLIGIBLE * sigma, _MILLIMETRE / unit))
+    if system(table.crs).crs.is_geocentric != system(block.crs).crs.is_geocentric:
+        doubtful = observed & ~observed.all(1, keepdims=True)
+    elif _projection(table.crs) != _projection(block.crs):  # then each of X and Y depends on both
+        doubtful[:, :2] |= observed[:, :2] & ~observed[:, 1::-1]
+    if doubtful.any():
+        raise InputError(
+            f"{table.what} {table.names.listing(doubtful.any(1))}: from {table.crs} to {block.crs}, the coordinates "
+            "that are given depend on those that are empty; fill these in roughly, with large sigmas"
+        )
+    position[~observed] = sigma[~observed] = np.nan
+    return position, sigma, _accuracy_note(table.what, route, sigma * unit)
+
+
+def _projection(crs: str) -> object:
+    return system(crs).horizontal.crs.coordinate_operation
+
+
+def _places(table: _Table, block: Block, crs: str) -> np.ndarray:
+    """Complete coordinates in the table's system that span the area in which its empty ones must lie."""
+    places = table.position[np.isfinite(table.position[:, :2]).all(1)]
+    heights = table.position[np.isfinite(table.position[:, 2]), 2]
+    places = np.where(np.isnan(places), np.median(heights) if len(heights) else 0.0, places)
+    if len(places) == len(table.position):
+        return places
+    others = [(block.photos.position, crs), (block.control.position, block.control.crs or crs)]
+    others.append((block.navigation.position, block.navigation.crs or crs))
+    for xyz, own in others:
+        xyz = xyz[np.isfinite(xyz).all(1)]
+        if len(xyz):
+            more = route_for(system(own), system(table.crs), xyz).forward(xyz)
+            more[:, 2] = np.median(heights) if len(heights) else 0.0
+            places = np.vstack([places, more[np.isfinite(more).all(1)]])
+    if len(places) == 0:
+        raise InputError(f"nothing says where in {table.crs} the {table.what}s lie; give X and Y for one of them")
+    return places
+
+
+def _sigmas(table: _Table, crs: str, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """Between level systems only the unit changes, so a fixed coordinate stays fixed. Correlations are not kept."""
+    metres = table.sigma * sigma_unit(table.crs)
+    from_earth, to_earth = system(table.crs).crs.is_geocentric, system(crs).crs.is_geocentric
+    if from_earth != to_earth:
+        earth = before if from_earth else after
+        frame = frame_for(table.crs if from_earth else crs, earth[0])
+        local = frame.to_local(earth)
+        shares = (frame.jacobian(local) @ frame.north(local) * frame.metres_per_unit[:, None]) ** 2
+        metres = np.sqrt(np.einsum("nji,nj->ni" if from_earth else "nij,nj->ni", shares, metres**2))
+    return metres / sigma_unit(crs)
+
+
+def _accuracy_note(what: str, route: Route, sigma_metres: np.ndarray) -> tuple[str, ...]:
+    if route.accuracy == 0 or 0 < route.accuracy <= np.nanmin(sigma_metres, initial=np.inf):
+        return ()
+    stated = "is not known" if route.accuracy < 0 else f"is {route.accuracy:g} m, which their sigmas do not include"
+    return (f"The {what}s were converted from {route.source} by {route.name!r}. Its accuracy {stated}.",)
