@@ -1,0 +1,34 @@
+"""Start values for photos, in a Cartesian frame. Each entry returns the block and sentences for the user.
+
+    ties → seed → growth (resection, window) → parts → placement (anchors, similarity)
+
+The modules are imported when used, so that a block whose start values are in order loads no kernel.
+"""
+
+from collections.abc import Callable
+
+from blocks.block import Block
+
+Adjust = Callable[[Block, int, bool], Block]
+"""A quiet adjustment: (block, most iterations, robust) → the block with adjusted photos and points."""
+
+
+def orient(block: Block, adjust: Adjust) -> tuple[Block, list[str]]:
+    """Find the start values that photos lack. Those of a photo that cannot be oriented stay NaN."""
+    from bundle.start.missing import fill_in
+
+    return fill_in(block, adjust)
+
+
+def repair(block: Block, adjust: Adjust) -> tuple[Block, list[str]]:
+    """Replace start values that contradict the tie points. Otherwise the same block comes back."""
+    from bundle.start.wrong import replace_wrong
+
+    return replace_wrong(block, adjust)
+
+
+def georeference(block: Block) -> tuple[Block, list[str]]:
+    """Move start values from a frame of their own onto control and navigation. Otherwise the same block comes back."""
+    from bundle.start.elsewhere import move_onto_datum
+
+    return move_onto_datum(block)

@@ -1,0 +1,61 @@
+"""Start values that agree with each other but stand in a frame of their own, as those of a free reconstruction do."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from blocks.block import Block
+from bundle.start.anchors import complete, intersect_control, navigation_pairs, sightings
+from bundle.start.poses import upward
+from bundle.start.similarity import Pairs, Similarity, fit_similarity, radius
+
+_NEAR = 0.15
+"""Start values this close, as a share of the distance to the points or of the flight's radius, need no move."""
+
+
+def move_onto_datum(block: Block) -> tuple[Block, list[str]]:
+    position, rotation = block.photos.position, block.photos.rotation
+    posed = complete(position, rotation)
+    if not posed.any():
+        return block, []
+    # Agreement with either is enough: where control and navigation contradict each other, that is the finding.
+    navigation = navigation_pairs(block, position)
+    if len(navigation) and _agree(navigation, radius(navigation.target)):
+        return block, []
+    control = intersect_control(block, sightings(block), position, rotation, radius(position[posed]))
+    if control.failed > len(control.pairs):  # the start values do not even agree with each other
+        return block, []
+    pairs = Pairs.joined(navigation, control.pairs)
+    if len(pairs) == 0 or (len(control.pairs) and _agree(control.pairs, control.depth)):
+        return block, []
+
+    fit = fit_similarity(pairs, upward(rotation[posed]))
+    similarity, size = fit.similarity, max(control.depth, radius(pairs.source))
+    if fit.mirrored or fit.misfit > min(_NEAR * similarity.scale * size, 0.2 * _distance(pairs)):
+        return block, []
+    points = block.points.position
+    moved = replace(
+        block,
+        photos=replace(block.photos, position=similarity.apply(position), rotation=similarity.rotation @ rotation),
+        points=replace(block.points, position=None if points is None else similarity.apply(points)),
+    )
+    counts = ((len(control.pairs), "control point"), (len(navigation), "navigation position"))
+    onto = " and ".join(f"{count:,} {what}{'s' if count > 1 else ''}" for count, what in counts if count)
+    angle = np.degrees(np.arccos(np.clip(0.5 * (np.trace(similarity.rotation) - 1), -1, 1)))
+    return moved, [
+        f"The start values stand in another frame, and were moved onto {onto}: scaled by {similarity.scale:.5g} and "
+        f"turned by {angle:.1f} degrees, which leaves a typical distance of {fit.misfit:.3g}."
+    ]
+
+
+def _distance(pairs: Pairs) -> float:
+    """The median distance as things stand. Heights alone agree too easily, so they count only if there is no more."""
+    distance = np.linalg.norm(pairs.residuals(Similarity()), axis=1)
+    horizontal = np.isfinite(pairs.target[:, :2]).any(1)
+    return float(np.median(distance[horizontal] if horizontal.any() else distance))
+
+
+def _agree(pairs: Pairs, size: float) -> bool:
+    """Also if they agree with X and Y exchanged: a move would hide that mistake."""
+    exchanged = replace(pairs, target=pairs.target[:, [1, 0, 2]])
+    return min(_distance(pairs), _distance(exchanged)) <= _NEAR * size

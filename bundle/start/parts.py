@@ -1,0 +1,142 @@
+"""Orient photos from their tie points alone, into as few rigid parts as these allow."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from blocks.block import Block, Observations, Points
+from bundle.start import Adjust
+from bundle.start.anchors import complete
+from bundle.start.growth import Growth, seen_from
+from bundle.start.kernels import intersect
+from bundle.start.poses import COARSEST, Part, Poses, gate_for, upward
+from bundle.start.seed import FEWEST, seed
+from bundle.start.similarity import Pairs, Similarity, fit_similarity, levelling
+from bundle.start.ties import Ties, spans
+from bundle.start.window import refine, window_of
+
+DEPTH = 100.0
+"""The typical distance from a photo to its points, in a frame that nothing else scales."""
+MOST_OPERATIONS = 2e10
+"""A part whose band would cost more than this to factor goes to the sparse adjustment."""
+_FRESH = 100
+_RISE = 1.4
+
+
+def find_parts(block: Block, ties: Ties, wanted: np.ndarray, adjust: Adjust) -> list[Part]:
+    """The parts among the wanted photos, the largest first. Each is level and centred on its origin."""
+    random, poses, wanted = np.random.default_rng(0), Poses.empty(ties.photos), wanted.copy()
+    others = np.diff(ties.point_start)[ties.point] - 1
+    tied = np.bincount(ties.photo[others > 0], minlength=ties.photos)
+    parts: list[Part] = []
+    for hub in np.argsort(-np.bincount(ties.photo, others, ties.photos), kind="stable"):
+        first = seed(ties, poses, int(hub), wanted, random) if wanted[hub] and tied[hub] >= FEWEST else None
+        if first is not None:
+            part = _grown(block, Growth(ties, poses.only(first), wanted, first.misfit, random), adjust)
+            wanted[part.photos] = False
+            parts.append(_normalised(ties, poses, part))
+    return _merged(block, ties, poses, parts, adjust)
+
+
+def _grown(block: Block, growth: Growth, adjust: Adjust) -> Part:
+    """Grow to the end, adjusting the newest photos with their surroundings now and then, and at times the whole.
+
+    Each new strip extrapolates from the edge of the one before, and so amplifies its errors. Left alone, they fold a
+    block within ten strips. They show early as a rise of the misfit.
+    """
+    ties, poses = growth.ties, growth.poses
+    settled, level, whole = poses.oriented.copy(), growth.misfit, 0
+    while growth.grow(4):
+        fresh = np.flatnonzero(poses.oriented & ~settled)
+        if len(fresh) < min(_FRESH, 2 * settled.sum()) and growth.misfit < _RISE * level:
+            continue
+        if poses.oriented.sum() > 3 * whole:
+            region, whole = None, int(poses.oriented.sum())
+        else:
+            region = ties.around(ties.around(fresh))
+        growth.misfit = _settle(block, ties, poses, growth.misfit, adjust, region)
+        settled, level = poses.oriented.copy(), growth.misfit
+    return poses.part(_settle(block, ties, poses, growth.misfit, adjust))
+
+
+def _settle(
+    block: Block, ties: Ties, poses: Poses, misfit: float, adjust: Adjust, region: np.ndarray | None = None
+) -> float:
+    """Adjust the oriented photos, or those of a region, on the key points. Returns the misfit."""
+    window = window_of(ties, np.flatnonzero(poses.oriented) if region is None else region[poses.oriented[region]])
+    if window.operations <= MOST_OPERATIONS:
+        return min(refine(ties, poses, window, misfit), COARSEST)
+    if region is None:
+        adjusted = adjust(_free_network(block, ties, poses, misfit), 4, True).photos
+        done = poses.oriented & complete(adjusted.position, adjusted.rotation)
+        poses.position[done], poses.rotation[done] = adjusted.position[done], adjusted.rotation[done]
+    return misfit
+
+
+def _free_network(block: Block, ties: Ties, poses: Poses, misfit: float) -> Block:
+    """The oriented photos with those rays to key points that fit, and with the cameras held."""
+    fits = np.zeros(len(ties.photo), bool)
+    intersect(ties, poses, np.flatnonzero(ties.key), gate_for(misfit), fits)
+    used, point = np.unique(ties.point[fits], return_inverse=True)
+    outside = np.where(poses.oriented, 0.0, np.nan)[:, None]
+    return Block(
+        {name: replace(camera, estimate=(), sigmas={}) for name, camera in block.cameras.items()},
+        replace(block.photos, position=poses.position + outside, rotation=poses.rotation + outside[:, None]),
+        Points(block.points.names.take(used)),
+        Observations(ties.photo[fits].astype(np.int32), point.astype(np.int32), block.observations.xy[ties.row[fits]]),
+        sigma_image=block.sigma_image,
+    )
+
+
+def _typical_depth(ties: Ties, poses: Poses, misfit: float) -> float:
+    """The median distance from the oriented photos to their points, or NaN."""
+    photos = np.flatnonzero(poses.oriented)
+    depths = seen_from(ties, poses, ties.points_of(photos[:: 1 + len(photos) // 20]), misfit)[:, 3]
+    return float(np.nanmedian(depths)) if np.isfinite(depths).any() else np.nan
+
+
+def _normalised(ties: Ties, poses: Poses, part: Part) -> Part:
+    depth = _typical_depth(ties, poses.only(part), part.misfit)
+    turn, scale = levelling(upward(part.rotation)), DEPTH / depth if depth > 0 else 1.0
+    return part.moved(Similarity(scale, turn, -scale * turn @ part.position.mean(0)))
+
+
+def shared_points(ties: Ties, target: Poses, source: Poses, misfit: float) -> Pairs:
+    """The points that the oriented photos of `source` intersect or see, and that have coordinates in `target`."""
+    points = ties.points_of(np.flatnonzero(source.oriented))
+    there = seen_from(ties, target, points, misfit)[:, :3]
+    points, there = points[np.isfinite(there[:, 0])], there[np.isfinite(there[:, 0])]
+    here = seen_from(ties, source, points, misfit)
+    along = here[:, 7:] * np.isnan(here[:, :1])
+    return Pairs(np.where(along.any(1)[:, None], here[:, 4:7] + DEPTH * along, here[:, :3]), there, 0 * there, along)
+
+
+def _merged(block: Block, ties: Ties, poses: Poses, parts: list[Part], adjust: Adjust) -> list[Part]:
+    """Join the parts that share points, such as strips tied along one line, where no single photo could cross over."""
+    done, other = [], Poses.empty(ties.photos)
+    parts = sorted(parts, key=len, reverse=True)
+    while parts:
+        base, *parts = parts
+        poses.only(base)
+        while (index := _join_one(ties, poses, other, parts, base.misfit)) is not None:
+            del parts[index]
+        if poses.oriented.sum() > len(base):
+            base = _normalised(ties, poses, poses.part(_settle(block, ties, poses, base.misfit, adjust)))
+        done.append(base)
+    return sorted(done, key=len, reverse=True)
+
+
+def _join_one(ties: Ties, poses: Poses, other: Poses, parts: list[Part], misfit: float) -> int | None:
+    if not parts:
+        return None
+    rows = spans(ties.point_start, ties.points_of(np.flatnonzero(poses.oriented)))[1]
+    touching = np.bincount(ties.photo[rows], minlength=ties.photos)
+    contact = np.array([touching[part.photos].sum() for part in parts])
+    for index in np.argsort(-contact, kind="stable")[: (contact >= 4).sum()]:
+        pairs = shared_points(ties, poses, other.only(parts[index]), misfit)
+        if pairs.equations.sum() > 7:
+            fit = fit_similarity(pairs)
+            if fit.misfit < 0.05 * DEPTH and not fit.mirrored:
+                poses.put(parts[index].moved(fit.similarity))
+                return int(index)
+    return None
