@@ -1,29 +1,36 @@
-"""Refraction in a standard atmosphere: a ray at the angle a from the nadir appears at a + K tan a.
+"""Refraction in the standard atmosphere: a ray at the angle a from the nadir appears at a + K tan a.
 
-By Snell's law in level layers, K is the mean refractive index between ground and camera less that at the camera. The
-usual closed form for a standard atmosphere, with the heights H of the camera and h of the ground in km, is
+By Snell's law in level layers, K is the mean refractive index between ground and camera, less that at the camera. The
+index exceeds 1 in proportion to the density ρ, and the weight of the air between two heights is the difference of the
+pressures p. So for a camera at H over ground at h,
 
-    K = (2410 H / (H² - 6 H + 250) - 2410 h / (h² - 6 h + 250) × h / H) × 10⁻⁶
+    K = c ((p(h) - p(H)) / (g (H - h)) - ρ(H)).
 """
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-_LOWEST = 1e-6
+_GRAVITY, _GAS_CONSTANT = 9.80665, 287.053
+_PRESSURE, _TEMPERATURE, _LAPSE, _TROPOPAUSE = 101325.0, 288.15, 0.0065, 11000.0
+_INDEX_PER_DENSITY = 2.78e-4 / 1.225
+"""For green light."""
 
 
 def coefficient(flying_height: ArrayLike, ground_height: ArrayLike) -> np.ndarray:
     """K in radians, for heights above sea level in metres. It is 0 where the ground is not below the camera."""
-    top, bottom = np.asarray(flying_height, float) / 1000, np.asarray(ground_height, float) / 1000
-    # Below sea level the formula has a pole at H = 0. The air is much the same there, so raise both heights.
-    lift = np.maximum(-bottom, 0.0)
-    top, bottom = top + lift, bottom + lift
-    value = 2410e-6 * (_term(top) - _term(bottom) * bottom / np.maximum(top, _LOWEST))
-    return np.where(top <= bottom, 0.0, value)
+    # Start values can put a point anywhere, and no air is that deep.
+    top, bottom = np.maximum(flying_height, -1000.0), np.maximum(ground_height, -1000.0)
+    (pressure_above, density), (pressure_below, _) = _air(top), _air(bottom)
+    mean_density = (pressure_below - pressure_above) / (_GRAVITY * np.maximum(top - bottom, 0.01))
+    return np.where(top - bottom < 0.01, 0.0, _INDEX_PER_DENSITY * (mean_density - density))
 
 
-def _term(height: np.ndarray) -> np.ndarray:
-    return height / (height * height - 6 * height + 250)
+def _air(height: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Pressure and density. The temperature falls evenly up to the tropopause, and stays the same above it."""
+    temperature = _TEMPERATURE - _LAPSE * np.minimum(height, _TROPOPAUSE)
+    logarithm = np.log(temperature / _TEMPERATURE) / _LAPSE - np.maximum(height - _TROPOPAUSE, 0.0) / temperature
+    pressure = _PRESSURE * np.exp(_GRAVITY / _GAS_CONSTANT * logarithm)
+    return pressure, pressure / (_GAS_CONSTANT * temperature)
 
 
 def apparent(rays: np.ndarray, up: np.ndarray, strength: np.ndarray) -> np.ndarray:

@@ -171,7 +171,7 @@ def find_route(source: System, target: System, place: np.ndarray | None) -> Rout
     from pyproj.aoi import AreaOfInterest
     from pyproj.transformer import TransformerGroup
 
-    area = None if place is None else AreaOfInterest(*map(float, (*place, *place)))
+    area: Any = None if place is None else AreaOfInterest(*map(float, (*place, *place)))
     with _offline():
         group = TransformerGroup(source.crs, target.crs, always_xy=True, area_of_interest=area, allow_ballpark=False)
     best = group.transformers[0] if group.transformers else None

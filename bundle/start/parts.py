@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from blocks.block import Block, Observations, Points
+from bundle.errors import AdjustmentError
 from bundle.start import Adjust
 from bundle.start.anchors import complete
 from bundle.start.growth import Growth, seen_from
@@ -67,7 +68,10 @@ def _settle(
     if window.operations <= MOST_OPERATIONS:
         return min(refine(ties, poses, window, misfit), COARSEST)
     if region is None:
-        adjusted = adjust(_free_network(block, ties, poses, misfit), 4, True).photos
+        try:
+            adjusted = adjust(_free_network(block, ties, poses, misfit), 4, True).photos
+        except AdjustmentError:  # key points alone can leave a hinge; the real adjustment judges the block
+            return misfit
         done = poses.oriented & complete(adjusted.position, adjusted.rotation)
         poses.position[done], poses.rotation[done] = adjusted.position[done], adjusted.rotation[done]
     return misfit

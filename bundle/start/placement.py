@@ -118,14 +118,14 @@ def _beside(poses: Poses, part: Part, similarity: Similarity) -> Similarity:
 
 
 def resect_rest(ties: Ties, solution: Solution, position: np.ndarray) -> None:
-    """Orient the single photos that are left: from control and intersected points, or from a neighbour and a position."""
+    """Orient the photos that are left: from control and intersected points, or from a neighbour and a position."""
     poses, random = solution.poses, np.random.default_rng(0)
     while not poses.oriented.all():
         growth = Growth(ties, poses, ~poses.oriented, ROUGH, random, hold=True)
         growth.grow()
         solution.unchecked += growth.unchecked
         placed = np.flatnonzero(~poses.oriented & np.isfinite(position).all(1))
-        if not sum(_turn_to_neighbour(ties, poses, photo, position[photo], random) for photo in placed):
+        if not sum(_turn_to_neighbour(ties, poses, int(photo), position[photo], random) for photo in placed):
             return
 
 

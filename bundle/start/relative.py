@@ -13,14 +13,14 @@ from bundle.start.resection import misses
 from bundle.start.similarity import samples
 
 # A monomial is three sorted indices into (x, y, z, 1). The cubic ones come first, and x, y, z, 1 are the last four.
-_MONOMIALS = sorted(combinations_with_replacement(range(4), 3), key=lambda monomial: monomial.count(3))
+_MONOMIALS: list[tuple[int, ...]] = sorted(combinations_with_replacement(range(4), 3), key=lambda term: term.count(3))
 _COLLECT = np.eye(20)[[_MONOMIALS.index(tuple(sorted(term))) for term in product(range(4), repeat=3)]]
 _TIMES_X = [_MONOMIALS.index((0, *monomial[:2])) for monomial in _MONOMIALS[10:]]
 _QUARTER_TURN = np.array([[0.0, -1.0, 0.0], [1.0, 0.0, 0.0], [0.0, 0.0, 1.0]])
 
 
 def relative_poses(first: np.ndarray, second: np.ndarray, tries: int, random: np.random.Generator) -> np.ndarray:
-    """(h, 3, 4): poses [R, C] of the second photo, at unit distance in the frame of the rays `first`; the best first."""
+    """(h, 3, 4): poses [R, C] of the second photo, at unit distance in the frame of the rays `first`, best first."""
     chosen = samples(len(first), 5, tries, random)
     essential, sample = _essential(first[chosen], second[chosen])
     u, _, vt = np.linalg.svd(essential)

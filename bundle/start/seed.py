@@ -1,6 +1,6 @@
 """The first photos of a part.
 
-Two photos of flat ground fit two relative orientations equally well. So each is grown by a few photos, and those decide.
+Two photos of flat ground fit two relative orientations equally well. So each grows by a few photos, which decide.
 """
 
 import numpy as np
@@ -55,7 +55,8 @@ def orient_pair(
     squares = misses(candidates, second, as_seen(first))
     # Five points always fit, so the misfit is judged by the others.
     misfit = np.sqrt(np.sort(squares, axis=1)[:, min(5 + (len(first) - 5) // 3, len(first) - 1)]).clip(FINEST)
-    pairs, left = [], misfit < min(5 * misfit[0] + 1e-4, COARSEST)
+    pairs: list[Part] = []
+    left = misfit < min(5 * misfit[0] + 1e-4, COARSEST)
     good = squares[0] < gate_for(misfit[0]) ** 2
     if not left[0]:
         return 0.0, []

@@ -106,7 +106,8 @@ def fit_similarity(pairs: Pairs, up: np.ndarray = UP, turn: np.ndarray | None = 
     if len(pairs) == 0:
         return Fit(Similarity(scale, levelling(up) if turn is None else turn), 0.0, False)
     size = max(radius(pairs.target), 1e-6) if len(pairs) > 1 else 1.0
-    problem = _Problem(pairs, *((up[None], UP[None]) if turn is None else (np.eye(3), turn.T)), _CLOSEST * size)
+    source, target = (up[None], UP[None]) if turn is None else (np.eye(3), turn.T)
+    problem = _Problem(pairs, source, target, _CLOSEST * size)
     best = problem.solve(up, turn, scale)
     mirrored = False
     if pairs.equations.sum() > 7:

@@ -44,7 +44,7 @@ class Ties(NamedTuple):
         return rows[own[apart]], other[apart]
 
     def best_partner(self, rows: np.ndarray, among: np.ndarray) -> tuple[int, np.ndarray, np.ndarray]:
-        """The photo of the mask `among` that shares most of these rows' points, and the pairs of rows that it shares."""
+        """The photo of the mask `among` that shares most of these rows' points, and those pairs of rows."""
         own, other = self.companions(rows)
         usable = among[self.photo[other]]
         partner = int(np.bincount(self.photo[other[usable]], minlength=1).argmax())

@@ -97,8 +97,8 @@ def _cause(given: np.ndarray, found: np.ndarray, wrong: np.ndarray) -> str:
 def _mends(given: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
     """Each common mistake, and the rotations with it undone."""
     angles = rotations.to_opk(given)
-    for kappa in (180, 90, -90):
-        yield f"kappa is {abs(kappa)} degrees off", given @ rotations.from_opk(np.radians([0, 0, kappa]))
+    for turn in (180, 90, -90):
+        yield f"kappa is {abs(turn)} degrees off", given @ rotations.from_opk(np.radians([0, 0, turn]))
     yield "they seem to be for a camera that looks along +z with y down", given * (1, -1, -1)
     yield "they seem to turn the world into the camera, not the camera into the world", given.mT
     yield "they seem to be a world-to-camera rotation with +z forward and y down", given.mT * (1, -1, -1)

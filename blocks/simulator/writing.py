@@ -1,0 +1,139 @@
+"""Write a simulated block and its truth. The long columns wait in a scratch file, so memory stays small."""
+
+import json
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass
+from os import PathLike
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import h5py
+import numpy as np
+import pyarrow as pa
+
+from blocks import formats, rotations
+from blocks.block import BATCH, Block
+from blocks.errors import InputError
+from blocks.simulator.assemble import assemble
+from blocks.simulator.settings import Simulation
+from blocks.simulator.truth import Truth
+from blocks.tables.writer import write_csv
+
+_SETTINGS = "simulation.toml"
+_OPTIONAL_TABLES = ("control.csv", "navigation.csv", "points.csv")
+
+
+@dataclass(frozen=True)
+class Written:
+    truth: Path
+    photos: int
+    points: int
+    measurements: int
+    control_points: int
+    check_points: int
+    blunders: int
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class _OnDisk:
+    file: Any
+
+    def append(self, name: str, rows: np.ndarray) -> None:
+        shape = rows.shape[1:]
+        if name not in self.file:
+            self.file.create_dataset(name, (0, *shape), rows.dtype, maxshape=(None, *shape), chunks=(1 << 14, *shape))
+        column = self.file[name]
+        first = len(column)
+        column.resize(first + len(rows), axis=0)
+        column[first:] = rows
+
+    def whole(self, name: str) -> Any:
+        return self.file[name]
+
+
+def write_simulation(
+    settings: Simulation, path: str | PathLike[str], progress: Callable[[int], None] | None = None
+) -> Written:
+    """Write a block folder with the truth in its folder `truth`, or NAME.h5 with the truth in NAME-truth.
+
+    An earlier simulation is replaced, and nothing else is. `progress` is told the number of measurements made so far.
+    """
+    path = Path(path).resolve()
+    one_file = path.suffix.lower() == ".h5"
+    truth_folder = path.with_name(f"{path.stem}-truth") if one_file else path / "truth"
+    for place in (path, truth_folder):
+        occupied = place.is_file() or (place.is_dir() and any(place.iterdir()))
+        if occupied and not (truth_folder / _SETTINGS).is_file():
+            raise InputError("this exists and is not an earlier simulation; choose another name, or remove it", place)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with TemporaryDirectory(prefix=".simulate-", dir=path.parent) as name:
+            scratch = Path(name)
+            new = scratch / ("block.h5" if one_file else "block")
+            with h5py.File(scratch / "columns.h5", "w") as columns:
+                block, truth = assemble(settings, _OnDisk(columns), progress)
+                notes = (*block.notes, *formats.write(block, new))
+                write_truth(block, truth, scratch / "truth")
+                counts = len(block.photos), len(block.points), len(block.observations)
+            _move_files(scratch / "truth", truth_folder)
+            if one_file:
+                new.replace(path)
+            else:
+                for table in _OPTIONAL_TABLES:
+                    (path / table).unlink(missing_ok=True)
+                _move_files(new, path)
+    except OSError as error:
+        raise InputError(f"it cannot be written ({error.strerror or error}); choose another place", path) from None
+    check = block.control.check
+    return Written(truth_folder, *counts, int((~check).sum()), int(check.sum()), len(truth.blunders), notes)
+
+
+def _move_files(source: Path, target: Path) -> None:
+    target.mkdir(parents=True, exist_ok=True)
+    for file in source.iterdir():
+        file.replace(target / file.name)
+
+
+def write_truth(block: Block, truth: Truth, folder: Path) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    given = {name: value for name, value in asdict(truth.settings).items() if value is not None}
+    lines = (f"{name} = {json.dumps(np.asarray(value).item(), ensure_ascii=False)}\n" for name, value in given.items())
+    (folder / _SETTINGS).write_text("".join(lines), "utf-8")
+
+    angles = _named(np.degrees(rotations.to_opk(truth.rotation)), "omega", "phi", "kappa")
+    photos = {"photo": block.photos.names.arrow, "strip": truth.strip + 1, **_named(truth.position), **angles}
+    cameras = [(name, *item) for name, camera in truth.cameras.items() for item in camera.parameters.items()]
+    planted = truth.blunders
+    blunders = {
+        "kind": pa.array(planted.kind, pa.string()),
+        "photo": block.photos.names.arrow.take(pa.array(planted.photo, mask=planted.photo < 0)),
+        "point": block.points.names.arrow.take(pa.array(planted.point, mask=planted.point < 0)),
+        **_named(planted.error, "error_x", "error_y", "error_z"),
+    }
+    strips = list(range(1, len(truth.shift) + 1))
+    effects = {
+        "effect": ["lever_arm", "boresight"] + ["shift"] * len(strips) + ["drift"] * len(strips),
+        "strip": [None, None, *strips, *strips],
+        **_named(np.vstack([truth.lever_arm, np.degrees(truth.boresight), truth.shift, truth.drift])),
+    }
+    tables = {
+        "photos": photos,
+        "cameras": dict(zip(("camera", "parameter", "value"), zip(*cameras, strict=True), strict=True)),
+        "blunders": blunders,
+        "effects": effects,
+    }
+    for name, table in tables.items():
+        write_csv(folder / f"{name}.csv", [pa.record_batch(table)])
+    write_csv(folder / "points.csv", _point_batches(block, truth))
+
+
+def _named(values: np.ndarray, *names: str) -> dict[str, Any]:
+    return dict(zip(names or "XYZ", np.ascontiguousarray(values.T), strict=True))
+
+
+def _point_batches(block: Block, truth: Truth) -> Iterator[pa.RecordBatch]:
+    for first in range(0, len(block.points), BATCH):
+        rows = slice(first, first + BATCH)
+        yield pa.record_batch({"point": block.points.names.arrow[rows], **_named(truth.points[rows])})
