@@ -45,7 +45,9 @@ def _indices(name: str, values: Any, names: Names) -> np.ndarray:
     keys = _keys(name, values)
     found = keys if keys.dtype.kind in "iu" else names.find(Names(keys))
     for row in np.flatnonzero((found < 0) | (found >= len(names)))[:1]:
-        mend = f"give an index from 0 to {len(names) - 1}, or one of the names {names.listing(np.arange(len(names)), 4)}"
+        mend = (
+            f"give an index from 0 to {len(names) - 1}, or one of the names {names.listing(np.arange(len(names)), 4)}"
+        )
         raise InputError(f"{name} is {str(keys[row])!r} in row {row}; {mend}")
     return found.astype(np.int32)
 
@@ -189,7 +191,16 @@ def _named_cameras(cameras: Any) -> dict[str, Camera]:
 
 
 def _navigation_options(options: Mapping[str, Any], unit: float) -> dict[str, Any]:
-    known = ("lever_arm", "boresight", "estimate_lever_arm", "estimate_boresight", "shift", "drift", "crs", "convention")
+    known = (
+        "lever_arm",
+        "boresight",
+        "estimate_lever_arm",
+        "estimate_boresight",
+        "shift",
+        "drift",
+        "crs",
+        "convention",
+    )
     for name in options.keys() - set(known):
         raise InputError(f"navigation_options has no key {name!r}; use one of {', '.join(known)}")
     triples = {"lever_arm": 1.0, "boresight": unit}

@@ -25,7 +25,11 @@ class Gatherer:
             if group is None:
                 self._columns[name] = np.empty((expected, *shape), dtype)
             else:
-                layout = {"maxshape": (None, *shape), "chunks": (min(expected + 1, 1 << 14), *shape), "fletcher32": True}
+                layout = {
+                    "maxshape": (None, *shape),
+                    "chunks": (min(expected + 1, 1 << 14), *shape),
+                    "fletcher32": True,
+                }
                 self._columns[name] = group.create_dataset(name, (0, *shape), dtype, **layout)
 
     def add(self, batch: Observations) -> None:
@@ -105,3 +109,24 @@ def drop_unmeasured(points: Points, observations: Observations, path: Path, read
     for first in starts:
         observations.point[first : first + BATCH] = number[observations.point[first : first + BATCH]]
     return Points(points.names.take(measured), None if points.position is None else points.position[measured])
+
+
+class Appended:
+    """A column on disk with a few more rows in memory. Like the column, it is read by slices or by single rows."""
+
+    def __init__(self, stored: Any, more: np.ndarray) -> None:
+        self._stored, self._more = stored, more
+        self.shape, self.dtype = (len(stored) + len(more), *more.shape[1:]), more.dtype
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self[:], dtype)
+
+    def __getitem__(self, rows: slice | int) -> np.ndarray:
+        wanted, stored = range(len(self))[rows], len(self._stored)
+        if isinstance(wanted, int):
+            return self._stored[wanted] if wanted < stored else self._more[wanted - stored]
+        more = self._more[max(wanted.start - stored, 0) : max(wanted.stop - stored, 0)]
+        return np.concatenate([self._stored[min(wanted.start, stored) : wanted.stop], more])[:: wanted.step]

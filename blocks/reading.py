@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 from pathlib import Path
+from typing import Any
 
 
 @dataclass
@@ -12,6 +13,7 @@ class Reading:
     """The code page of text that is not Unicode."""
     spill: Path | None = None
     """An HDF5 scratch file for the measurements."""
+    sigma_image: float | None = None
     sigma_control: tuple[float, float] = (0.02, 0.05)
     """Horizontal and vertical, for a side file that gives none."""
     sigma_navigation: tuple[float, float] = (3.0, 5.0)
@@ -23,6 +25,13 @@ class Reading:
     """The camera file for formats that hold none."""
     orientation: Path | None = None
     """A table of start values for the photos."""
+    control: tuple[Path, ...] = ()
+    navigation: tuple[Path, ...] = ()
+    """The side files. A reader adds those that it finds beside the block."""
+    origin: Any = None
+    """Longitude, latitude and height in WGS 84, if the start values are metres east, north and up from there."""
+    calibrating: bool = False
+    """Whether a reader had to choose the camera parameters to estimate."""
     detected: str | None = None
     """The code page found in an earlier file. The same bytes must give the same name in every file of a block."""
     notes: list[str] = field(default_factory=list)

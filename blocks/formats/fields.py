@@ -24,8 +24,9 @@ def refuse_repeats(rows: Rows, column: str, numbers: np.ndarray | None = None) -
     _, first, inverse = np.unique(numbers, return_index=True, return_inverse=True)
     rows.refuse(
         first[inverse] != np.arange(len(rows)),
-        lambda row: f"{column} {shown(names[row])} is already on line {rows.lines[first[inverse[row]]]}; "
-        "remove or rename one",
+        lambda row: (
+            f"{column} {shown(names[row])} is already on line {rows.lines[first[inverse[row]]]}; remove or rename one"
+        ),
     )
 
 
@@ -72,3 +73,7 @@ def start_values(table: Table, rows: Rows, angles: str) -> tuple[np.ndarray, np.
 
 def is_empty(names: Names) -> np.ndarray:
     return Names([""]).find(names) == 0
+
+
+def refuse_twice_measured(rows: Rows, photo: np.ndarray, point: np.ndarray) -> None:
+    refuse_repeats(rows, "point", point.astype(np.int64) << 32 | photo)

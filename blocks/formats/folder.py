@@ -1,6 +1,7 @@
 """A block folder: block.toml and five tables."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -72,7 +73,7 @@ def _read_photos(path: Path, settings: Settings, reading: Reading) -> Photos:
     time = None if np.isnan(rows.number("time")).all() else rows.number("time")
     if settings.navigation.drift != "none":
         if time is None:
-            raise table.error('drift = "strip" needs the photos\' times; add the column \'time\', or drop the drift')
+            raise table.error("drift = \"strip\" needs the photos' times; add the column 'time', or drop the drift")
         rows.refuse(np.isnan(time), 'time is empty, and drift = "strip" needs it; fill it in')
     camera = camera_numbers(table, rows, list(settings.cameras))
     return Photos(rows.names("photo"), camera, *start_values(table, rows, settings.angles), strip, time)
@@ -140,6 +141,7 @@ def read(path: Path, reading: Reading) -> Block:
     if path.is_dir():
         path = next((file for file in folder.iterdir() if file.name.lower() == "block.toml"), folder / "block.toml")
     settings, tables = read_settings(path, reading), _tables(folder, reading)
+    settings = replace(settings, sigma_image=reading.sigma_image or settings.sigma_image)
     photos = _read_photos(tables["photos"], settings, reading)
     finder = PhotoFinder(photos.names, reading)
     control, navigation = Control(crs=settings.control_crs), settings.navigation

@@ -53,8 +53,10 @@ class PhotoFinder:
         photo = self._photo[spelling]
         rows.refuse(
             photo == _AMBIGUOUS,
-            lambda row: f"photo {shown(wanted[row])} could be any of "
-            f"{self._names.listing(self._fitting(wanted[row]))}; write its full name",
+            lambda row: (
+                f"photo {shown(wanted[row])} could be any of "
+                f"{self._names.listing(self._fitting(wanted[row]))}; write its full name"
+            ),
         )
         if listed_in is not None:
             rows.refuse(photo == _UNKNOWN, lambda row: self._unknown(wanted[row], listed_in))

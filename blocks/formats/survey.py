@@ -179,7 +179,7 @@ def read_navigation(
     refuse_repeats(rows, "photo", photo)
     position, crs = _position(table, rows, settings.crs)
     if ("X" in table or "longitude" in table) != ("Z" in table) or not any(n in table for n in ("Z", "omega", "roll")):
-        name = "X" if "Z" in table or "X" not in table and "longitude" not in table else "Z"
+        name = "X" if "Z" in table or ("X" not in table and "longitude" not in table) else "Z"
         raise table.error(f"the column {name!r} is missing; add it, and leave it empty where it is not observed")
     sigma = _position_sigmas(table, rows)
     if beside and np.isnan(sigma).all() and not np.isnan(position).all():

@@ -22,6 +22,8 @@ class Column:
     text: bool = False
     required: bool = False
     """Whether the table must have it, with a value in every row."""
+    nan: bool = False
+    """Whether `NaN` stands for an empty cell, as it must where cells are known by their place between spaces."""
 
 
 @dataclass(frozen=True)

@@ -194,6 +194,8 @@ class Table:
         found = Rows(self.path, np.array(lines, np.int64), {})
         texts = {column: [row[self.header.places[column.name]] for row in rows] for column in self._columns}
         numbers = {column: [cell.strip() for cell in cells] for column, cells in texts.items() if not column.text}
+        for column in (column for column in numbers if column.nan):
+            numbers[column] = ["" if cell.lower() == "nan" else cell for cell in numbers[column]]
         joined = " ".join(chain(*numbers.values()))
         if "," in joined or joined.count(".") > sum(map(len, numbers.values())) or self._decimals.comma:
             self._decimals.learn(chain(*numbers.values()))
@@ -259,7 +261,9 @@ _COMMENT = re.compile(rb"(?:^|[\r\n])[ \t]*(?:#|// )")
 
 
 def _empty(names: pa.Array) -> np.ndarray:
-    offsets = np.frombuffer(names.buffers()[1], np.int32, len(names) + 1, 4 * names.offset) if len(names) else np.zeros(1)
+    offsets = (
+        np.frombuffer(names.buffers()[1], np.int32, len(names) + 1, 4 * names.offset) if len(names) else np.zeros(1)
+    )
     return offsets[1:] == offsets[:-1]
 
 

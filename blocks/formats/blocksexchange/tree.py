@@ -1,0 +1,118 @@
+"""XML as a small tree with line numbers. Entities are refused, and tie points are handed over as they end."""
+
+import re
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from itertools import chain
+from pathlib import Path
+from typing import Any
+from xml.parsers import expat
+
+from blocks import limits
+from blocks.errors import InputError
+from blocks.reading import Reading, shown
+from blocks.tables.text import CHUNK, unpacked
+
+
+@dataclass(slots=True)
+class Node:
+    tag: str
+    path: Path
+    line: int
+    text: str = ""
+    children: list["Node"] = field(default_factory=list)
+
+    def error(self, message: str) -> InputError:
+        return InputError(message, self.path, self.line)
+
+    def all(self, tag: str) -> list["Node"]:
+        """The elements at a path such as Photogroups/Photogroup."""
+        first, _, rest = tag.partition("/")
+        found = [child for child in self.children if child.tag == first]
+        return [node for child in found for node in child.all(rest)] if rest else found
+
+    def find(self, tag: str) -> "Node | None":
+        return next(iter(self.all(tag)), None)
+
+    def word(self, tag: str, default: str | None = None) -> str:
+        node = self.find(tag)
+        if node is None and default is None:
+            raise self.error(f"{self.tag} has no {tag}; add it, or export the block again")
+        return (default or "") if node is None else node.text.strip()
+
+    def number(self, tag: str, default: float | None = None) -> float:
+        if default is not None and self.find(tag) is None:
+            return default
+        word = self.word(tag)
+        try:
+            if abs(value := float(word)) <= limits.MAGNITUDE:
+                return value
+        except ValueError:
+            pass
+        raise self.all(tag)[0].error(f"{tag} is {shown(word)}; give a finite number")
+
+
+def _pieces(path: Path) -> Iterator[bytes]:
+    if path.suffix.lower() != ".xmlz":
+        yield from unpacked(path)
+        return
+    try:
+        with zipfile.ZipFile(path) as archive:
+            (member,) = [part for part in archive.infolist() if part.filename.lower().endswith(".xml")]
+            if member.file_size > (1 << 24) + limits.EXPANSION * path.stat().st_size:
+                raise InputError(f"it unpacks to over {limits.EXPANSION} times its size; unpack it yourself", path)
+            with archive.open(member) as file:
+                yield from iter(lambda: file.read(CHUNK), b"")
+    except InputError:
+        raise
+    except (zipfile.BadZipFile, zlib.error, EOFError, ValueError, RuntimeError, OSError):
+        raise InputError("it is not a zip archive of one XML file; export it again", path) from None
+
+
+def parse(path: Path, reading: Reading, on_tie_point: Callable[[Node], None], rootless: bool = False) -> Node:
+    """The document. Our own processing instruction is its child `?aerobundle`. A file of tie points is `rootless`."""
+    reading.source(path)
+    parser, stack = expat.ParserCreate(), [Node("the document", path, 1)]
+
+    def start(tag: str, _: Any) -> None:
+        if len(stack) > limits.XML_DEPTH:
+            raise stack[-1].error(f"elements are nested over {limits.XML_DEPTH} deep; is this the right file?")
+        stack.append(Node(tag, path, parser.CurrentLineNumber))
+
+    def end(tag: str) -> None:
+        node = stack.pop()
+        if tag == "TiePoint":
+            on_tie_point(node)
+        else:
+            stack[-1].children.append(node)
+
+    def characters(data: str) -> None:
+        if not data.isspace() and len(stack[-1].text) < 1 << 20:
+            stack[-1].text += data
+
+    def doctype(*_: Any) -> None:
+        message = "it has a DOCTYPE, whose entities could expand without end; remove it"
+        raise InputError(message, path, parser.CurrentLineNumber)
+
+    def instruction(target: str, data: str) -> None:
+        stack[0].children.append(Node(f"?{target}", path, parser.CurrentLineNumber, data))
+
+    parser.buffer_text = True
+    parser.StartElementHandler, parser.EndElementHandler, parser.CharacterDataHandler = start, end, characters
+    parser.StartDoctypeDeclHandler, parser.ProcessingInstructionHandler = doctype, instruction
+    pieces = _pieces(path)
+    if rootless:
+        first = re.sub(rb"\A(\xef\xbb\xbf)?(<\?xml[^>]*>)?", rb"\g<0><TiePoints>", next(pieces, b""))
+        pieces = chain([first], pieces, [b"</TiePoints>"])
+    try:
+        for piece in pieces:
+            parser.Parse(piece, False)
+        parser.Parse(b"", True)
+    except InputError:
+        raise
+    except (expat.ExpatError, ValueError, LookupError) as error:
+        message = f"it is not well-formed XML ({str(error).split(': line')[0]}); check that it is whole, and in UTF-8"
+        raise InputError(message, path, parser.CurrentLineNumber) from None
+    return stack[0]

@@ -1,0 +1,148 @@
+"""Reading a block in any format, with its side files."""
+
+import codecs
+from collections.abc import Sequence
+from dataclasses import replace
+from importlib import import_module
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from blocks import limits
+from blocks.block import Block
+from blocks.errors import InputError
+from blocks.formats import sides
+from blocks.formats.recognise import recognise
+from blocks.formats.systems import known_system
+from blocks.measurements import Gatherer, open_spill
+from blocks.reading import Reading, choices, shown
+from blocks.validate import validate
+
+File = str | PathLike[str]
+Sigmas = float | Sequence[float]
+
+
+def read(
+    path: File,
+    control: File | Sequence[File] | None = None,
+    navigation: File | Sequence[File] | None = None,
+    spill: File | None = None,
+    *,
+    orientation: File | None = None,
+    camera: File | None = None,
+    crs: str | None = None,
+    estimate: str | Sequence[str] | None = None,
+    sigma_image: float | None = None,
+    sigma_control: Sigmas | None = None,
+    sigma_navigation: Sigmas | None = None,
+    sigma_attitude: Sigmas | None = None,
+    encoding: str | None = None,
+) -> Block:
+    """Read a block in any known format. What had to be assumed or left out is in its `notes`.
+
+    control, navigation   files that add control points or navigation data
+    spill                 an HDF5 scratch file to hold the measurements, for a block larger than memory
+    orientation           a table of start values for the photos
+    camera                the camera file for BINGO or IGN measurements
+    crs                   the block's system, where its files state none
+    estimate              the camera parameters to calibrate, in place of the format's choice; () or "none" for none
+    sigma_image           the sigma of measurements that have none of their own
+    sigma_control, sigma_navigation   one sigma, or horizontal and vertical, for side files that give none
+    sigma_attitude        likewise for the tilts and the heading, in degrees
+    encoding              the code page of text that is not Unicode
+    """
+    sigmas = {"control": sigma_control, "navigation": sigma_navigation, "attitude": sigma_attitude}
+    given: dict[str, Any] = {f"sigma_{name}": _pair(name, value) for name, value in sigmas.items() if value is not None}
+    reading = Reading(
+        encoding=_code_page(encoding),
+        spill=None if spill is None else Path(spill),
+        control=_paths(control),
+        navigation=_paths(navigation),
+        orientation=None if orientation is None else Path(orientation),
+        camera=None if camera is None else Path(camera),
+        given=frozenset(name for name, value in sigmas.items() if value is not None),
+        sigma_image=None if sigma_image is None else _pair("image", sigma_image)[0],
+        **given,
+    )
+    if crs is not None:
+        known_system(crs)
+    try:
+        kind, found = recognise(Path(path))
+        if camera is not None and kind != "loose":
+            raise InputError("it has cameras of its own; leave --camera out, or convert it and edit block.toml", path)
+        block = _read(kind, found, reading)
+        block = replace(block, sigma_image=reading.sigma_image or block.sigma_image)
+        block = sides.complete(block if estimate is None else _with_estimate(block, estimate), crs, reading)
+    except OSError as error:
+        raise InputError(
+            f"{error.strerror or error}; check the path, the rights and the free space", error.filename or path
+        ) from None
+    if reading.calibrating and estimate is None and (free := _estimated(block)):
+        reading.note(f"The cameras' {free} are estimated, since the format does not say; choose with --estimate.")
+    pa.default_memory_pool().release_unused()
+    return replace(_spilled(block, reading), notes=tuple(reading.notes), sources=tuple(reading.sources))
+
+
+def _read(kind: str, path: Path, reading: Reading) -> Block:
+    try:
+        block = import_module(f"blocks.formats.{kind}").read(path, reading)
+        if kind not in ("folder", "hdf5"):  # these two have made every check
+            validate(block)
+    except InputError as error:
+        raise InputError(error.message, error.file or path, error.line) from None
+    return block
+
+
+def _paths(files: Any) -> tuple[Path, ...]:
+    return (Path(files),) if isinstance(files, str | PathLike) else tuple(map(Path, files or ()))
+
+
+def _pair(name: str, value: Any) -> tuple[float, float]:
+    try:
+        pair = np.broadcast_to(np.array(value.split(",") if isinstance(value, str) else value, float), 2)
+        if ((pair >= (0 if name == "control" else 1 / limits.MAGNITUDE)) & (pair <= limits.MAGNITUDE)).all():
+            return float(pair[0]), float(pair[1])
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"the {name} sigma is {shown(value)}; give a number above 0{', or two' * (name != 'image')}")
+
+
+def _code_page(encoding: str | None) -> str | None:
+    try:
+        if encoding is not None and b"0,\n".decode(encoding, "replace") != "0,\n":
+            return None  # UTF-16 and UTF-32 are found by themselves
+        return encoding and codecs.lookup(encoding).name
+    except (LookupError, ValueError):
+        raise InputError(f"the encoding {shown(encoding)} is unknown; give a code page such as cp1252") from None
+
+
+def _estimated(block: Block) -> str:
+    return ", ".join(dict.fromkeys(name for camera in block.cameras.values() for name in camera.estimate))
+
+
+def _with_estimate(block: Block, estimate: str | Sequence[str]) -> Block:
+    """Each camera takes those of the names that its model has. `f` stands for fx and fy too."""
+    names = estimate.replace(",", " ").split() if isinstance(estimate, str) else list(estimate)
+    known = dict.fromkeys(name for camera in block.cameras.values() for name in ("f", *camera.definition.parameters))
+    for name in names:
+        if name not in known and names != ["none"]:
+            raise InputError(f"no camera has the parameter {shown(name)} to estimate; {choices(name, known)}")
+    names += ["fx", "fy"] * ("f" in names)
+    cameras = {}
+    for label, camera in block.cameras.items():
+        free = [name for name in camera.definition.parameters if name in names]
+        cameras[label] = replace(camera, estimate=free, sigmas={n: s for n, s in camera.sigmas.items() if n in free})
+    return replace(block, cameras=cameras)
+
+
+def _spilled(block: Block, reading: Reading) -> Block:
+    """Foreign formats are read whole. Their measurements go to the scratch file afterwards."""
+    if reading.spill is None or not isinstance(block.observations.photo, np.ndarray):
+        return block
+    gatherer = Gatherer(block.observations.sigma is not None, open_spill(reading.spill), len(block.observations))
+    for _, rows in block.observations.batches():
+        gatherer.add(rows)
+    return replace(block, observations=gatherer.finish())
