@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bundle.start.kernels import intersect
-from bundle.start.poses import COARSEST, Poses, gate_for
+from bundle.start.poses import COARSEST, Poses, gates_for
 from bundle.start.relative import relative_poses
 from bundle.start.resection import misses, three_point_poses
 from bundle.start.similarity import samples
@@ -20,7 +20,7 @@ _NO_MARKS = np.zeros(0, bool)
 
 
 def seen_from(ties: Ties, poses: Poses, points: np.ndarray, misfit: float) -> np.ndarray:
-    return intersect(ties, poses, points, gate_for(misfit), _NO_MARKS)
+    return intersect(ties, poses, points, gates_for(misfit), _NO_MARKS)
 
 
 @dataclass(eq=False)
@@ -82,7 +82,7 @@ class Growth:
         self._count(points)
 
         # A photo that hangs on few key points, as at a narrow link between two groups, makes more of its own.
-        good, placed = squares < gate_for(self.misfit) ** 2, np.isfinite(seen[:, 0])
+        good, placed = squares < gates_for(self.misfit).wide ** 2, np.isfinite(seen[:, 0])
         for kind in (good & placed, good & ~placed):
             if ties.key[ties.point[rows[kind]]].sum() < 8:
                 ties.key[ties.point[rows[kind][:12]]] = True
@@ -111,7 +111,7 @@ class Growth:
         if len(candidates) == 0:
             return None
         some = np.concatenate([fixed[:_SCORED], loose[:_SCORED]])
-        freedom, gate = 1 + placed, gate_for(self.misfit)
+        freedom, gate = 1 + placed, gates_for(self.misfit).wide
         cost = np.log(misses(candidates, rays[some], seen[some]) + (3 * self.misfit) ** 2) @ freedom[some]
         if self.hold:  # of the poses that fit three points, take the one that looks down
             cost -= 0.1 * candidates[:, 2, 2]

@@ -8,7 +8,7 @@ A ray from C along d misses its point X by e = u - d, with u = (X - C) / r and r
 import numpy as np
 from numba import njit
 
-from bundle.start.poses import Poses
+from bundle.start.poses import Gates, Poses
 from bundle.start.ties import Ties
 
 NARROWEST = 0.005
@@ -54,9 +54,9 @@ def _meet(lines: np.ndarray, count: int, m: np.ndarray) -> bool:
 
 @njit(cache=True, nogil=True, error_model="numpy")
 def _intersect(
-    ties: Ties, poses: Poses, point: int, gate: float, lines: np.ndarray, m: np.ndarray
+    ties: Ties, poses: Poses, point: int, gates: Gates, lines: np.ndarray, m: np.ndarray
 ) -> tuple[int, int, bool]:
-    """Intersect one point into m[3], dropping the worst ray while it misses by more than the gate.
+    """Intersect one point into m[3], dropping the worst ray while it misses by more than its gate.
 
     Returns how many rays are kept (0 if there is no point), how many there are, and whether the point is a given one.
     `lines` gets a row C, d, r, |e|², row number for each ray, the kept ones first.
@@ -89,6 +89,7 @@ def _intersect(
             nearest, furthest = min(nearest, r), max(furthest, r)
             if lines[i, 7] > lines[worst, 7]:
                 worst = i
+        gate = gates.narrow if 2 * kept - 2 > count and not known else gates.wide
         if not (known or weighted) and furthest > 1.3 * nearest:
             weighted = True
         elif kept == 0 or lines[worst, 7] <= gate * gate:
@@ -101,7 +102,7 @@ def _intersect(
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def intersect(ties: Ties, poses: Poses, points: np.ndarray, gate: float, fits: np.ndarray) -> np.ndarray:
+def intersect(ties: Ties, poses: Poses, points: np.ndarray, gates: Gates, fits: np.ndarray) -> np.ndarray:
     """For each point X, Y, Z, its distance from a photo, and the C and d of one ray; NaN for what it does not have.
 
     Unless `fits` is empty, it is set for the rows whose rays are kept.
@@ -111,7 +112,7 @@ def intersect(ties: Ties, poses: Poses, points: np.ndarray, gate: float, fits: n
         longest = max(longest, ties.point_start[point + 1] - ties.point_start[point])
     found, lines, m = np.empty((len(points), 10)), np.empty((longest, 9)), np.empty((4, 3))
     for i in range(len(points)):
-        kept, count, known = _intersect(ties, poses, points[i], gate, lines, m)
+        kept, count, known = _intersect(ties, poses, points[i], gates, lines, m)
         for a in range(3):
             found[i, a] = m[3, a] if kept or known else np.nan
         found[i, 3] = lines[0, 6] if kept else np.nan
@@ -142,7 +143,7 @@ def _ray_equations(line: np.ndarray, m: np.ndarray, h: np.ndarray) -> None:
 
 @njit(cache=True, nogil=True, error_model="numpy")
 def reduce_window(
-    ties: Ties, poses: Poses, slot: np.ndarray, points: np.ndarray, gate: float, width: float, system: np.ndarray
+    ties: Ties, poses: Poses, slot: np.ndarray, points: np.ndarray, gates: Gates, width: float, system: np.ndarray
 ) -> tuple[float, np.ndarray]:
     """Add N and g of the photos whose `slot` is not negative to `system`: row i is N[i, i - band : i + 1], then g[i].
 
@@ -155,11 +156,12 @@ def reduce_window(
     lines, m, misses = np.empty((longest, 9)), np.empty((4, 3)), np.empty(len(points))
     h, inner, product = np.empty((longest, 6, 7)), np.empty((4, 3)), np.empty((6, 3))
     place = np.empty(longest, np.int64)
-    cost, lost, last = 0.0, np.log1p((gate / width) ** 2), system.shape[1] - 1
+    cost, last = 0.0, system.shape[1] - 1
+    ray_lost, point_lost = np.log1p((gates.narrow / width) ** 2), np.log1p((gates.wide / width) ** 2)
     for n in range(len(points)):
-        kept, count, known = _intersect(ties, poses, points[n], gate, lines, m)
+        kept, count, known = _intersect(ties, poses, points[n], gates, lines, m)
         freedom, most = (2 * kept, 2 * count) if known else (max(2 * kept - 3, 0), max(2 * count - 3, 0))
-        cost += (most - freedom) * lost
+        cost += (most - freedom) * (ray_lost if kept else point_lost)
         misses[n] = np.inf if most else np.nan
         if kept == 0:
             continue

@@ -9,8 +9,8 @@ from bundle.errors import AdjustmentError
 from bundle.start import Adjust
 from bundle.start.anchors import complete
 from bundle.start.growth import Growth, seen_from
-from bundle.start.kernels import intersect
-from bundle.start.poses import COARSEST, Part, Poses, gate_for, upward
+from bundle.start.poses import COARSEST, Gates, Part, Poses, gates_for, upward
+from bundle.start.review import fitting_rows, fitting_shares, largest_group
 from bundle.start.seed import FEWEST, seed
 from bundle.start.similarity import Pairs, Similarity, fit_similarity, levelling
 from bundle.start.ties import Ties, spans
@@ -34,6 +34,7 @@ def find_parts(block: Block, ties: Ties, wanted: np.ndarray, adjust: Adjust) -> 
         first = seed(ties, poses, int(hub), wanted, random) if wanted[hub] and tied[hub] >= FEWEST else None
         if first is not None:
             part = _grown(block, Growth(ties, poses.only(first), wanted, first.misfit, random), adjust)
+            part = _reviewed(block, ties, poses, part, wanted, random, adjust)
             wanted[part.photos] = False
             parts.append(_normalised(ties, poses, part))
     return _merged(block, ties, poses, parts, adjust)
@@ -60,6 +61,30 @@ def _grown(block: Block, growth: Growth, adjust: Adjust) -> Part:
     return poses.part(_settle(block, ties, poses, growth.misfit, adjust))
 
 
+def _reviewed(
+    block: Block, ties: Ties, poses: Poses, part: Part, wanted: np.ndarray, random: np.random.Generator, adjust: Adjust
+) -> Part:
+    """Orient anew the photos that fit much worse than the rest. Few points may have misled them; now there are more."""
+    strict = Gates(6 * part.misfit, 6 * part.misfit)
+    shares = fitting_shares(ties, poses, strict)
+    for attempt in range(3):
+        suspects = part.photos[shares[part.photos] < 0.8 * np.median(shares[part.photos])]
+        if len(suspects) == 0:
+            break
+        poses.oriented[ties.around(suspects) if attempt else suspects] = False
+        poses.oriented[:] = largest_group(ties, poses.oriented)
+        if poses.oriented.sum() < 2:
+            break
+        again = _grown(block, Growth(ties, poses, wanted, part.misfit, random), adjust)
+        new_shares = fitting_shares(ties, poses, strict)
+        if new_shares[again.photos].sum() > shares[part.photos].sum():
+            part, shares = again, new_shares
+        elif attempt or len(part) > _FRESH:
+            break
+        poses.only(part)
+    return part
+
+
 def _settle(
     block: Block, ties: Ties, poses: Poses, misfit: float, adjust: Adjust, region: np.ndarray | None = None
 ) -> float:
@@ -79,8 +104,7 @@ def _settle(
 
 def _free_network(block: Block, ties: Ties, poses: Poses, misfit: float) -> Block:
     """The oriented photos with those rays to key points that fit, and with the cameras held."""
-    fits = np.zeros(len(ties.photo), bool)
-    intersect(ties, poses, np.flatnonzero(ties.key), gate_for(misfit), fits)
+    fits = fitting_rows(ties, poses, gates_for(misfit))
     used, point = np.unique(ties.point[fits], return_inverse=True)
     outside = np.where(poses.oriented, 0.0, np.nan)[:, None]
     return Block(

@@ -64,6 +64,14 @@ def upward(rotation: np.ndarray) -> np.ndarray:
     return up / length if length > 1e-6 else rotation[0, :, 2]
 
 
-def gate_for(misfit: float) -> float:
-    """The angle beyond which a ray is a mismatch. It is wide, so that ties across a seam can still pull it shut."""
-    return min(max(10 * misfit, 0.01), 0.1)
+class Gates(NamedTuple):
+    """The angles beyond which a ray is a mismatch."""
+
+    narrow: float
+    """For a ray that most rays of its point outvote."""
+    wide: float
+    """For any ray. It is wide so that the ties across a seam can still pull it shut."""
+
+
+def gates_for(misfit: float) -> Gates:
+    return Gates(min(6 * float(misfit), 0.1), min(max(10 * float(misfit), 0.01), 0.1))

@@ -7,7 +7,7 @@ import numpy as np
 
 from bundle.start.growth import Growth
 from bundle.start.kernels import NARROWEST
-from bundle.start.poses import COARSEST, FINEST, Part, Poses, gate_for
+from bundle.start.poses import COARSEST, FINEST, Part, Poses, gates_for
 from bundle.start.relative import as_seen, relative_poses
 from bundle.start.resection import misses
 from bundle.start.ties import Ties
@@ -57,7 +57,7 @@ def orient_pair(
     misfit = np.sqrt(np.sort(squares, axis=1)[:, min(5 + (len(first) - 5) // 3, len(first) - 1)]).clip(FINEST)
     pairs: list[Part] = []
     left = misfit < min(5 * misfit[0] + 1e-4, COARSEST)
-    good = squares[0] < gate_for(misfit[0]) ** 2
+    good = squares[0] < gates_for(misfit[0]).wide ** 2
     if not left[0]:
         return 0.0, []
     while left.any() and len(pairs) < 3:

@@ -117,8 +117,9 @@ def fit_similarity(pairs: Pairs, up: np.ndarray = UP, turn: np.ndarray | None = 
         slack = min(problem.slack(best), mirror.slack(other))
         gain = problem.point_cost(best, slack) - mirror.point_cost(other, slack)
         margin = 6 + 0.5 * len(pairs)
-        righted = (best.rotation @ up)[2] < -0.7 and (other.rotation @ (up * MIRROR))[2] > 0.7
-        mirrored = gain > (-margin if righted else margin)
+        # Places in one plane fit their mirror image too, turned over. Then only the vertical tells the two apart.
+        righting = (other.rotation @ (up * MIRROR))[2] - (best.rotation @ up)[2]
+        mirrored = gain > -margin if righting > 1.4 else gain > margin and righting > -1.4
     return Fit(best, float(np.median(np.linalg.norm(pairs.residuals(best), axis=1))), bool(mirrored))
 
 

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.spatial.transform import Rotation
 
 from bundle.start.kernels import reduce_window
-from bundle.start.poses import FINEST, Poses, gate_for
+from bundle.start.poses import FINEST, Poses, gates_for
 from bundle.start.ties import Ties, distinct, spans
 
 _DENSE = 30
@@ -56,13 +56,13 @@ def refine(ties: Ties, poses: Poses, window: Window, misfit: float) -> float:
 
 def _descend(ties: Ties, poses: Poses, window: Window, misfit: float) -> float:
     """Levenberg and Marquardt's method, with the points intersected anew at each step."""
-    photos, gate, width = window.photos, gate_for(misfit), 3 * misfit
+    photos, gates, width = window.photos, gates_for(misfit), 3 * misfit
     slot = np.full(ties.photos, -1)
     slot[photos] = np.arange(len(photos))
     damping, least = _LEAST_DAMPING, np.inf
     for _ in range(12):
         trial = np.zeros((6 * len(photos), 6 * window.band + 7))
-        cost, trial_misses = reduce_window(ties, poses, slot, window.points, gate, width, trial)
+        cost, trial_misses = reduce_window(ties, poses, slot, window.points, gates, width, trial)
         if cost <= least:
             least, system, misses = cost, trial, trial_misses
             position, rotation = poses.position[photos], poses.rotation[photos]
@@ -78,7 +78,7 @@ def _descend(ties: Ties, poses: Poses, window: Window, misfit: float) -> float:
         poses.position[photos] = position + step[:, :3]
         poses.rotation[photos] = Rotation.from_rotvec(step[:, 3:]).as_matrix() @ rotation
         # A step this small needs no check, unless it runs along a direction that the rays hardly hold.
-        if gain <= _SETTLED * least * width**2 and np.abs(step[:, 3:]).max() < gate:
+        if gain <= _SETTLED * least * width**2 and np.abs(step[:, 3:]).max() < gates.wide:
             return _typical(misses)
     poses.position[photos], poses.rotation[photos] = position, rotation
     return _typical(misses)

@@ -10,10 +10,10 @@ from blocks import rotations
 from blocks.block import Block
 from bundle.start import Adjust
 from bundle.start.anchors import complete, given_poses
-from bundle.start.kernels import intersect
 from bundle.start.missing import MIRRORED, photos_named, with_poses
 from bundle.start.placement import FAR_ANGLE, angle_between, resect_rest, solve
-from bundle.start.poses import Poses
+from bundle.start.poses import Gates, Poses
+from bundle.start.review import fitting_shares
 from bundle.start.ties import Ties, gather
 
 _GATE = 0.02
@@ -61,13 +61,7 @@ def replace_wrong(block: Block, adjust: Adjust) -> tuple[Block, list[str]]:
 
 
 def _fitting(ties: Ties, oriented: np.ndarray, position: np.ndarray, rotation: np.ndarray) -> np.ndarray:
-    """For each photo, the share of its rays that meet another photo's; 1 if none could."""
-    fits = np.zeros(len(ties.photo), bool)
-    intersect(ties, Poses(oriented, position, rotation, np.empty((0, 3))), np.flatnonzero(ties.key), _GATE, fits)
-    could = oriented[ties.photo] & ties.key[ties.point]
-    could &= np.bincount(ties.point, could, len(ties.key))[ties.point] >= 2
-    total = np.bincount(ties.photo, could, ties.photos)
-    return np.where(total > 0, np.bincount(ties.photo, fits, ties.photos) / np.maximum(total, 1), 1.0)
+    return fitting_shares(ties, Poses(oriented, position, rotation, np.empty((0, 3))), Gates(_GATE, _GATE))
 
 
 def _named(block: Block, photos: np.ndarray) -> str:

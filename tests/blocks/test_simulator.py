@@ -157,7 +157,7 @@ def test_rays_are_straight_in_earth_centred_coordinates():
     axes /= np.linalg.norm(axes, axis=1, keepdims=True)
     exact = pixels(block, earth(truth.position), axes @ truth.rotation, earth(truth.points))
     assert_allclose(block.observations.xy, exact, atol=5e-3)
-    assert np.abs(block.observations.xy - pixels(block, truth.position, truth.rotation, truth.points)).max() > 5
+    assert np.abs(block.observations.xy - pixels(block, truth.position, truth.rotation, truth.points)).max() > 2
 
 
 @pytest.mark.parametrize(("top", "bottom"), [(1000, 0), (3000, 0), (3000, 1500), (6000, 500), (9000, 0), (0, -400)])

@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from blocks.simulator import simulate
 from bundle.start.kernels import intersect, reduce_window
-from bundle.start.poses import Poses
+from bundle.start.poses import Gates, Poses
 from bundle.start.relative import relative_poses
 from bundle.start.resection import three_point_poses
 from bundle.start.similarity import Pairs, fit_similarity
@@ -41,7 +41,9 @@ def test_intersection_leaves_out_mismatches():
     ties = gather(block)
     poses = Poses(np.ones(18, bool), truth.position, truth.rotation, np.empty((0, 3)))
     fits = np.zeros(len(ties.row), bool)
-    assert_allclose(intersect(ties, poses, np.arange(len(block.points)), 0.001, fits)[:, :3], truth.points, atol=1e-6)
+    assert_allclose(
+        intersect(ties, poses, np.arange(len(block.points)), Gates(0.001, 0.001), fits)[:, :3], truth.points, atol=1e-6
+    )
     assert len(truth.blunders) > 10 and np.array_equal(ties.row[~fits], np.sort(truth.blunders.row))
 
 
@@ -49,7 +51,7 @@ def test_window_equations_are_the_dense_schur_complement():
     block, truth = simulate(strips=1, photos_per_strip=4, points_per_photo=12, control="none", noise=0.05)
     ties, points = gather(block), np.arange(len(block.points))
     poses = Poses(np.ones(4, bool), truth.position, truth.rotation, np.empty((0, 3)))
-    xyz = intersect(ties, poses, points, 1.0, np.zeros(0, bool))[:, :3]
+    xyz = intersect(ties, poses, points, Gates(1.0, 1.0), np.zeros(0, bool))[:, :3]
 
     def misses(x):
         steps = np.vstack([np.zeros(6), x[:18].reshape(3, 6)])[ties.photo]
@@ -61,7 +63,7 @@ def test_window_equations_are_the_dense_schur_complement():
     design = np.column_stack([misses(h) - misses(-h) for h in 1e-4 * np.eye(18 + xyz.size)]) / 2e-4
     reduced = design[:, :18] - design[:, 18:] @ np.linalg.lstsq(design[:, 18:], design[:, :18])[0]
     system = np.zeros((18, 19))
-    reduce_window(ties, poses, np.arange(-1, 3), points, 1.0, 1e3, system)
+    reduce_window(ties, poses, np.arange(-1, 3), points, Gates(1.0, 1.0), 1e3, system)
     rows, columns = np.tril_indices(18)
     size = np.linalg.norm(reduced, axis=0)
     expected = (reduced.T @ reduced / np.outer(size, size))[rows, columns]
