@@ -7,6 +7,7 @@ import numpy as np
 from blocks.block import Block
 from bundle.start import Adjust
 from bundle.start.anchors import Sightings, complete, intersect_control, sightings
+from bundle.start.bending import placed
 from bundle.start.growth import Growth, seen_from
 from bundle.start.parts import DEPTH, find_parts, shared_points
 from bundle.start.poses import Part, Poses
@@ -66,7 +67,7 @@ def solve(
         if len(pairs) == 0:
             solution.loose.append(part.photos)
             similarity = _beside(poses, part, similarity)
-        poses.put(part.moved(similarity))
+        poses.put(placed(part, pairs, similarity))
         solution.depth[part.photos] = scale * DEPTH
         solution.mirrored |= fit.mirrored
     return solution
@@ -111,9 +112,9 @@ def _beside(poses: Poses, part: Part, similarity: Similarity) -> Similarity:
     """Put a part east of the photos that are placed; the first one stands above Z = 0."""
     shift = np.array([0.0, 0.0, DEPTH])
     if poses.oriented.any():
-        placed = poses.position[poses.oriented]
-        shift = placed.mean(0)
-        shift[0] = placed[:, 0].max() - similarity.apply(part.position)[:, 0].min() + 2 * similarity.scale * DEPTH
+        others = poses.position[poses.oriented]
+        shift = others.mean(0)
+        shift[0] = others[:, 0].max() - similarity.apply(part.position)[:, 0].min() + 2 * similarity.scale * DEPTH
     return Similarity(similarity.scale, similarity.rotation, shift)
 
 
@@ -124,8 +125,8 @@ def resect_rest(ties: Ties, solution: Solution, position: np.ndarray) -> None:
         growth = Growth(ties, poses, ~poses.oriented, ROUGH, random, hold=True)
         growth.grow()
         solution.unchecked += growth.unchecked
-        placed = np.flatnonzero(~poses.oriented & np.isfinite(position).all(1))
-        if not sum(_turn_to_neighbour(ties, poses, int(photo), position[photo], random) for photo in placed):
+        located = np.flatnonzero(~poses.oriented & np.isfinite(position).all(1))
+        if not sum(_turn_to_neighbour(ties, poses, int(photo), position[photo], random) for photo in located):
             return
 
 

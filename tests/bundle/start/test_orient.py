@@ -207,3 +207,13 @@ def test_real_blocks_against_their_published_orientation(shared, name, metres, d
     found, sentences = orient(stripped(block), unused)
     distance, angle = errors(found, SimpleNamespace(position=table[:, :3], rotation=rotation))
     assert distance < metres and angle < degrees and len(sentences) == 1
+
+
+@pytest.mark.parametrize("strips", [1, 5])
+def test_a_block_that_an_unknown_lens_bends_is_straightened_on_its_positions(strips, errors, unused):
+    block, truth = simulate(
+        strips=strips, photos_per_strip=40, points_per_photo=80, estimate="k1", camera_error=60, start="positions"
+    )
+    block.photos.position[7] += 3000
+    distance, angle = errors(orient(block, unused)[0], truth)
+    assert distance < 80 and angle < 7
