@@ -15,7 +15,7 @@ BATCH = 1 << 19
 
 
 def _none(*shape: int, dtype: type = float) -> Any:
-    return field(default_factory=lambda: np.zeros((0, *shape), dtype))
+    return lambda: np.zeros((0, *shape), dtype)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,9 +75,9 @@ class Control:
     """Surveyed points, measured in photos or not. A NaN coordinate is not observed; a sigma of 0 holds one fixed."""
 
     names: Names = field(default_factory=Names)
-    position: np.ndarray = _none(3)
-    sigma: np.ndarray = _none(3)
-    check: np.ndarray = _none(dtype=bool)
+    position: np.ndarray = field(default_factory=_none(3))
+    sigma: np.ndarray = field(default_factory=_none(3))
+    check: np.ndarray = field(default_factory=_none(dtype=bool))
     crs: str | None = None
     """Their own system, if it is not the block's. X is always east or longitude; geographic sigmas are metres."""
 
@@ -89,11 +89,11 @@ class Control:
 class Navigation:
     """Observed antenna positions and attitudes, at most one row for each photo, and how they relate to the camera."""
 
-    photo: np.ndarray = _none(dtype=np.int32)
-    position: np.ndarray = _none(3)
-    sigma_position: np.ndarray = _none(3)
-    attitude: np.ndarray = _none(3)
-    sigma_attitude: np.ndarray = _none(3)
+    photo: np.ndarray = field(default_factory=_none(dtype=np.int32))
+    position: np.ndarray = field(default_factory=_none(3))
+    sigma_position: np.ndarray = field(default_factory=_none(3))
+    attitude: np.ndarray = field(default_factory=_none(3))
+    sigma_attitude: np.ndarray = field(default_factory=_none(3))
     convention: str = "opk"
     """"opk" for omega, phi, kappa, or "rph" for roll, pitch, heading."""
     crs: str | None = None

@@ -10,7 +10,7 @@ from blocks.errors import InputError
 from blocks.reading import Reading
 
 _KINDS = {"photo": (np.int32, ()), "point": (np.int32, ()), "xy": (np.float64, (2,)), "sigma": (np.float64, ())}
-_KEYS_AT_ONCE = 1 << 22
+_KEYS_AT_ONCE = 1 << 21
 
 
 class Gatherer:

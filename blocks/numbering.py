@@ -1,6 +1,6 @@
 """Numbering names in the order in which they first appear, over any number of batches.
 
-Arrow's own hash table cannot be kept from one batch to the next. This one holds each name once, and about 20 bytes more.
+Arrow's own hash table cannot be kept from one batch to the next. This one holds each name and about 20 bytes more.
 """
 
 import numpy as np

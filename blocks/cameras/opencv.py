@@ -1,5 +1,5 @@
 """The cameras of OpenCV and COLMAP, which distort the projection. They look along +z with y down, so with
-a = -u / w, b = v / w, r² = a² + b² and d = (1 + k1 r² + k2 r⁴ + k3 r⁶) / (1 + k4 r² + k5 r⁴ + k6 r⁶), the measurement is
+a = -u / w, b = v / w, r² = a² + b² and d = (1 + k1 r² + k2 r⁴ + k3 r⁶) / (1 + k4 r² + k5 r⁴ + k6 r⁶), a measurement is
 
     (fx (a d + 2 p1 a b + p2 (r² + 2 a²)) + cx,  fy (b d + 2 p2 a b + p1 (r² + 2 b²)) + cy)
 
@@ -26,7 +26,7 @@ def _put(out: Any, place: int, of_x: float, of_y: float) -> None:
 
 @njit(error_model="numpy", forceinline=True)
 def _lens(p: Any, at: Any, u: float, v: float, w: float, x: float, y: float, out: Any, with_parameters: int) -> None:
-    """`at` holds the places of fx, fy, cx, cy, k1 to k6, p1 and p2, or -1. It is constant, so its tests compile away."""
+    """`at` holds the places of fx, fy, cx, cy, k1 to k6, p1 and p2, or -1. It is constant: tests on it vanish."""
     fx, fy = p[at[0]], p[at[1]]
     k1, k2, k3, k4 = _value(p, at[4]), _value(p, at[5]), _value(p, at[6]), _value(p, at[7])
     k5, k6, p1, p2 = _value(p, at[8]), _value(p, at[9]), _value(p, at[10]), _value(p, at[11])

@@ -1,6 +1,6 @@
 """BINGO image coordinates, and the camera file that Pix4D writes with them.
 
-A photo is a line `photo H_<sensor width>_<sensor height>`, rows of `point x y` in mm from the centre with y up, and -99.
+A photo: a line `photo H_<sensor width>_<sensor height>`, rows of `point x y` in mm from the centre with y up, and -99.
 """
 
 import re

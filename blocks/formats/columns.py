@@ -12,8 +12,8 @@ _POINT = "pointid pointname pointnumber pointno pt ptid pnt marker target"
 
 
 def _sigma(name: str, words: str) -> Column:
-    forms = ("s{}", "sigma{}", "sd{}", "std{}", "stdev{}", "stddev{}", "acc{}", "accuracy{}")
-    forms += ("{}sigma", "{}sd", "{}std", "{}stdev", "{}acc", "{}accuracy")
+    marks = ("sigma", "sd", "std", "stdev", "stddev", "acc", "accuracy")
+    forms = ["s{}", *(mark + "{}" for mark in marks), *("{}" + mark for mark in marks)]
     return Column(f"sigma_{name}", " ".join(form.format(word) for form in forms for word in words.split()))
 
 

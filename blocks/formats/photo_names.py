@@ -42,7 +42,7 @@ class PhotoFinder:
         return [photo for photo, other in candidates if parts[-len(other) :] == other[-len(parts) :]]
 
     def find(self, rows: Rows, listed_in: str | None = None) -> np.ndarray:
-        """The photo of each row, or -1. With `listed_in`, the file that lists the photos, an unknown one is an error."""
+        """The photo of each row, or -1. With `listed_in`, the photos' file, an unknown one is an error."""
         wanted = rows.names("photo")
         spelling = self._spellings.add(wanted)
         if len(self._spellings) > len(self._photo):

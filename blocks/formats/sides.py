@@ -132,8 +132,8 @@ def _merge_control(old: Control, new: Control, reading: Reading) -> Control:
     kept = new.names.find(old.names) < 0
     if not kept.all():
         reading.note(f"A later file replaced the control points {old.names.listing(~kept)}.")
-    arrays = (np.concatenate([getattr(old, n)[kept], getattr(new, n)]) for n in ("position", "sigma", "check"))
-    return Control(Names([*old.names.take(kept), *new.names]), *arrays, crs=new.crs)  # type: ignore[misc]
+    arrays = {n: np.concatenate([getattr(old, n)[kept], getattr(new, n)]) for n in ("position", "sigma", "check")}
+    return Control(Names([*old.names.take(kept), *new.names]), crs=new.crs, **arrays)
 
 
 def _merge_navigation(old: Navigation, new: Navigation, reading: Reading) -> Navigation:
@@ -174,7 +174,7 @@ def complete(block: Block, crs: str | None, reading: Reading) -> Block:
         if len(tables) > 1 and any(map(len, tables)):
             whole, *others = _in_one_system(block, field, [table for table in tables if len(table)])
             for other in others:
-                whole = merge(whole, other, reading)  # type: ignore[operator]
+                whole = merge(whole, other, reading)
             block = replace(block, **{field: whole})
     return block
 

@@ -66,7 +66,7 @@ def utm_zone(crs: str, position: np.ndarray) -> str:
     if system.geodetic_crs.datum.name.startswith("World Geodetic System 1984") and not system.is_compound:
         return f"EPSG:{(32700 if south else 32600) + zone}"
     name = f"{system.geodetic_crs.name} / UTM zone {zone}{'S' if south else 'N'}"
-    projected = ProjectedCRS(UTMConversion(zone, "S" if south else "N"), name, geodetic_crs=base)
+    projected = ProjectedCRS(UTMConversion(str(zone), "S" if south else "N"), name, geodetic_crs=base)
     if system.is_compound:
         return CompoundCRS(f"{name} + {system.sub_crs_list[1].name}", [projected, system.sub_crs_list[1]]).to_wkt()
     code = projected.to_epsg()

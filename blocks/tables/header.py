@@ -52,7 +52,12 @@ def _join_words(cells: list[str], known: dict[str, str]) -> list[str]:
     """Between spaces, `Ellipsoidal Height` and `X (m)` are one heading each."""
     joined: list[str] = []
     for cell in cells:
-        if joined and (_UNIT.fullmatch(cell) or (key(joined[-1] + cell) in known and len(key(joined[-1])) > 1)):
+        both_known = joined and len({known.get(key(joined[-1])), known.get(key(cell))} - {None}) == 2
+        if (
+            joined
+            and " " not in cell
+            and (_UNIT.fullmatch(cell) or (key(joined[-1] + cell) in known and not both_known))
+        ):
             joined[-1] += " " + cell
         else:
             joined.append(cell)
@@ -68,16 +73,16 @@ def score(cells: Sequence[str], columns: Sequence[Column]) -> int:
 def _candidates(line: str, known: dict[str, str]) -> list[tuple[str, list[str]]]:
     line = line[: 100 * limits.COLUMNS].lstrip(" ").removeprefix("//").lstrip("#")
     found = [(separator, split(line, separator) or []) for separator in SEPARATORS]
-    return [(mark, _join_words(cells, known) if mark == SPACES else cells) for mark, cells in found]
+    return [*found[:-1], (SPACES, _join_words(found[-1][1], known)), found[-1]]
 
 
-def row_separator(lines: Sequence[str], width: int, preferred: Sequence[str]) -> str:
+def row_separator(lines: Sequence[str], width: int, preferred: str) -> str:
     """The separator of the rows, which need not be the header's: Metashape has commas above and tabs below."""
     rows = [line.rstrip() for line in lines if re.search(r"\d", line) and not is_comment(line)][:5]
-    for mark in (*preferred, "\t", ";", ",", SPACES):
+    for mark in (preferred, "\t", ";", ",", SPACES):
         if any(len(split(row, mark) or ()) > (width + 1) // 2 for row in rows):
             return mark
-    return preferred[0] if preferred else SPACES
+    return preferred
 
 
 def find_header(lines: Sequence[str], columns: Sequence[Column], path: Path, reading: Reading) -> Header:
@@ -98,11 +103,11 @@ def find_header(lines: Sequence[str], columns: Sequence[Column], path: Path, rea
         wanted = ",".join(column.name for column in columns if column.required or column.name in "XYZ")
         raise InputError(f"no line names the columns; add a header such as {wanted}", path, 1)
     for above, line in enumerate(lines[: number - 1], 1):
-        if not is_comment(line) and len(row := split(line, separator) or []) == len(cells) > 2:
-            if sum(map(is_number, row)) > len(cells) / 2:
-                raise InputError("this row stands above the header; move it below, or put # before it", path, above)
+        row = [] if is_comment(line) else split(line, separator) or []
+        if len(row) == len(cells) > 2 and sum(map(is_number, row)) > len(cells) / 2:
+            raise InputError("this row stands above the header; move it below, or put # before it", path, above)
     header = match_columns(cells, number, separator, columns, path, reading)
-    found = row_separator(lines[number:], header.width, [separator])
+    found = row_separator(lines[number:], header.width, separator)
     return Header(number, found, header.width, header.places, header.units, header.unused)
 
 

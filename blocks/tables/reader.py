@@ -1,7 +1,7 @@
 """The rows of a table, in batches, each with its line number.
 
-Arrow parses a chunk that is clean. A chunk with anything else in it (a comment, an empty row, a ragged end, a bad number)
-goes through Python, which forgives what it can and otherwise names the line.
+Arrow parses a chunk that is clean. A chunk with anything else in it (a comment, an empty row, a ragged end, a bad
+number) goes through Python, which forgives what it can and otherwise names the line.
 """
 
 import re
@@ -272,7 +272,7 @@ def _headless_separator(lines: Sequence[str], least: int) -> str:
     for mark in (";", "\t", SPACES, ","):
         split_rows = [split(row, mark) or [] for row in rows]
         # `1, 2, 3` falls apart at its spaces too, but leaves the commas hanging.
-        if split_rows and all(len(row) >= least and not row[0].endswith(",") for row in split_rows):
-            if mark != "\t" or all(all(row) for row in split_rows):
-                return mark
+        fitting = [len(row) >= least and not row[0].endswith(",") and (mark != "\t" or all(row)) for row in split_rows]
+        if sum(fitting) > len(rows) / 2:
+            return mark
     return SPACES

@@ -12,7 +12,7 @@ from blocks import limits
 from blocks.errors import InputError
 from blocks.reading import Reading, shown
 
-CHUNK = 1 << 22
+CHUNK = 1 << 20
 _PACKERS = {rb"\x1f\x8b\x08": "gzip", rb"BZh[1-9]1AY": "bz2", rb"\xfd7zXZ\x00": "lzma"}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -136,7 +136,7 @@ def _last_line_end(data: bytes) -> int:
 
 
 def chunks(path: Path, reading: Reading) -> Iterator[bytes]:
-    """Whole lines, some megabytes at a time."""
+    """Whole lines, about a megabyte at a time."""
     reading.source(path)
     rest = b""
     for piece in _narrow(path, CHUNK):

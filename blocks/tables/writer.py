@@ -26,7 +26,8 @@ def _safe_text(cells: pa.Array, separator: str) -> pa.Array:
         return cells
     cells = pc.if_else(pc.match_substring_regex(cells, NEEDS_GUARD), pc.binary_join_element_wise("'", cells, ""), cells)
     # A spreadsheet may split at semicolons or tabs instead, and would then run what follows one.
-    awkward = pc.match_substring_regex(cells, rf'[{separator};\t"\r\n]|^#|^// ')
+    marks = r"\s\p{Z}" if separator == " " else separator
+    awkward = pc.match_substring_regex(cells, rf'[{marks};\t"\r\n]|^#|^// ')
     quoted = pc.binary_join_element_wise('"', pc.replace_substring(cells, '"', '""'), '"', "")
     return pc.if_else(awkward, quoted, cells)
 

@@ -15,7 +15,7 @@ from blocks.formats import foreign
 from blocks.formats.blocksexchange.systems import Systems
 from blocks.formats.blocksexchange.tree import Node, parse
 from blocks.formats.survey import assume_sigmas
-from blocks.formats.systems import known_system, utm_zone
+from blocks.formats.systems import WGS84, known_system, utm_zone
 from blocks.names import Names
 from blocks.reading import Reading, shown
 
@@ -206,6 +206,19 @@ def _projected(block: Block, crs: str, reading: Reading) -> Block:
     return replace(block, photos=replace(block.photos, position=position, rotation=rotation), points=points, crs=zone)
 
 
+def _on_the_earth(block: Block, systems: Systems, own: str, reading: Reading) -> Block:
+    """A block in a level frame: its control and navigation data go to WGS 84, and its start values follow later."""
+    local = {name: getattr(block, name) for name in ("control", "navigation")}
+    local = {name: table for name, table in local.items() if len(table) and table.crs is None}
+    if any(np.isnan(table.position).any() for table in local.values()):
+        reading.note("The block has horizontal or vertical control in its ENU frame, so it stays in that frame.")
+        return block
+    reading.origin = systems.origin(own)
+    for name, table in local.items():
+        block = replace(block, **{name: replace(table, position=systems.to_earth(table.position, own), crs=WGS84)})
+    return block
+
+
 def _tie_file(node: Node) -> Path:
     """Only a file beside the block's: a path in a file leads nowhere else."""
     path = node.path.parent / PureWindowsPath(node.text.strip()).name
@@ -242,8 +255,8 @@ def read(path: Path, reading: Reading) -> Block:
     crs = systems.crs(own)
     if crs is not None:
         block = replace(block, crs=crs) if known_system(crs).is_projected else _projected(block, crs, reading)
-    elif not any(len(table) and table.crs is None for table in (block.control, block.navigation)):
-        reading.origin = systems.origin(own)
+    elif systems.origin(own) is not None:
+        block = _on_the_earth(block, systems, own, reading)
     for record in document.all("?aerobundle")[:1]:
         return foreign.restore_options(block, foreign.parse_json(record.text, path), path, reading)
     return replace(block, sigma_image=foreign.assumed_sigma(path, 1.0, "pixel", reading))

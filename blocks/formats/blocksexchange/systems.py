@@ -50,7 +50,7 @@ class Systems:
             if rows.any() and self._definition(name) != self._definition(target):
                 if np.isnan(xyz[rows]).any():
                     raise self._root.error("horizontal or vertical control is in two systems; export it in one")
-                result[rows] = self._from_earth(self._to_earth(xyz[rows], name), target)
+                result[rows] = self._from_earth(self.to_earth(xyz[rows], name), target)
         return result
 
     def _placed(self, name: str) -> tuple[str, geodesy.Frame | None]:
@@ -60,7 +60,7 @@ class Systems:
             raise self._root.error("some coordinates are local and others on the earth; export them in one system")
         return crs, None
 
-    def _to_earth(self, xyz: np.ndarray, name: str) -> np.ndarray:
+    def to_earth(self, xyz: np.ndarray, name: str) -> np.ndarray:
         crs, frame = self._placed(name)
         return geodesy.convert(xyz if frame is None else frame.from_local(xyz), crs, WGS84)
 

@@ -67,7 +67,10 @@ def _photogroups(block: Block) -> Iterator[str]:
         for number in own.tolist():
             matrix = FLIP @ photos.rotation[number].T
             rotation = {f"M_{i}{j}": float(matrix[i, j]) for i in range(3) for j in range(3)}
-            pose = {"Rotation": None if np.isnan(matrix).any() else rotation, "Center": _xyz(photos.position[number])}
+            pose: dict[str, Any] = {
+                "Rotation": None if np.isnan(matrix).any() else rotation,
+                "Center": _xyz(photos.position[number]),
+            }
             whole = None not in pose.values()
             if (antenna := _xyz(navigated[number])) is not None:
                 pose["Metadata"] = {"Center": antenna}
