@@ -1,1 +1,54 @@
-"""Package."""
+"""Sparse bundle block adjustment with exact precision and reliability.
+
+    block = bundle.read("my-block")
+    result = bundle.adjust(block)
+    result.write("out")
+
+Names are imported when first used, so that importing the package costs nothing.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from blocks import Block, Camera, InputError, read, simulate, write
+    from bundle.adjustment import adjust
+    from bundle.errors import AdjustmentError
+    from bundle.inspection import check, photo_graph, predict
+    from bundle.linear import least_squares
+    from bundle.results.result import Result
+
+__all__ = [
+    "AdjustmentError",
+    "Block",
+    "Camera",
+    "InputError",
+    "Result",
+    "adjust",
+    "check",
+    "least_squares",
+    "photo_graph",
+    "predict",
+    "read",
+    "simulate",
+    "write",
+]
+
+_HOMES = {
+    "AdjustmentError": "bundle.errors",
+    "Result": "bundle.results.result",
+    "adjust": "bundle.adjustment",
+    "least_squares": "bundle.linear",
+    **dict.fromkeys(("check", "photo_graph", "predict"), "bundle.inspection"),
+    **dict.fromkeys(("Block", "Camera", "InputError", "read", "simulate", "write"), "blocks"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'bundle' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

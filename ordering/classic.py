@@ -48,4 +48,6 @@ def metis_adjacency(ties: sparse.csr_array) -> Any:
 
 def _pattern(graph: Graph) -> sparse.csr_array:
     ties = graph.ties
-    return sparse.csr_array((np.ones(ties.nnz), ties.indices.astype(np.int32), ties.indptr.astype(np.int32)), ties.shape)
+    return sparse.csr_array(
+        (np.ones(ties.nnz), ties.indices.astype(np.int32), ties.indptr.astype(np.int32)), ties.shape
+    )

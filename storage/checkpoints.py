@@ -1,18 +1,20 @@
 """A run's scratch folder and its checkpoints.
 
-    SCRATCH/aerobundle-<name>/        held by one live run at a time, so that runs can share SCRATCH
-        checkpoint.json               format, fingerprint, number, items, state, and a checksum of these
+    SCRATCH/aerobundle-<random>/      locked by its run while that lives, so that runs can share SCRATCH
+        checkpoint.json               format, fingerprint, number, state, and a checksum of these
         checkpoint-<number>/<item>.h5
         store/                        what did not fit in memory; of no use to a later run
 
 checkpoint.json is replaced last and in one step, so a kill at any moment leaves the last checkpoint whole.
 """
 
+import contextlib
 import json
 import os
 import shutil
 import sys
-from itertools import count
+import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -22,47 +24,79 @@ from storage.errors import StorageError
 from storage.files import Arrays, read_arrays, write_arrays
 
 FORMAT = 1
+_RECORD = "checkpoint.json"
 
 
 class Scratch:
-    """A folder of this run's own under `root`. The same `name` finds it again, unless a live run still holds it."""
+    """A folder of this run's own under `root`. Opening one clears away what dead runs left there, but checkpoints."""
 
-    def __init__(self, root: Path, name: str) -> None:
-        self._made_root = not root.exists()
+    def __init__(self, root: Path) -> None:
+        self._made_root, self._number = not root.exists(), 0
         try:
-            for attempt in count():
-                self.folder = root / f"aerobundle-{name}{f'-{attempt}' if attempt else ''}"
-                self.folder.mkdir(parents=True, exist_ok=True)
-                self._lock = os.open(self.folder / "lock", os.O_CREAT | os.O_RDWR)
-                if _try_lock(self._lock):
-                    break
-                os.close(self._lock)
+            root.mkdir(parents=True, exist_ok=True)
+            self.folder = Path(tempfile.mkdtemp(prefix="aerobundle-", dir=root))
+            self._lock = os.open(self.folder / "lock", os.O_CREAT | os.O_RDWR)
+            _try_lock(self._lock)
+            os.write(self._lock, b"locked")  # until now, other runs leave the folder alone
         except OSError as error:
             raise StorageError(f"cannot use {root} for scratch files ({error.strerror}); give another") from error
-        shutil.rmtree(self.store_folder, ignore_errors=True)
-        self._number, self._items = 0, list[str]()
+        for folder in self._abandoned():
+            shutil.rmtree(folder / "store" if (folder / _RECORD).exists() else folder, ignore_errors=True)
 
     @property
     def store_folder(self) -> Path:
         return self.folder / "store"
 
+    def _abandoned(self) -> Iterator[Path]:
+        """The folders of dead runs, each locked while it is looked at."""
+        for folder in sorted(set(self.folder.parent.glob("aerobundle-*")) - {self.folder}):
+            try:
+                lock = os.open(folder / "lock", os.O_RDWR)
+            except OSError:
+                continue
+            try:
+                if os.fstat(lock).st_size and _try_lock(lock):
+                    yield folder
+            finally:
+                os.close(lock)
+
+    def inherit(self, fingerprint: dict[str, str], resume: bool) -> list[dict[str, str]]:
+        """Take over a dead run's checkpoint that has this fingerprint, or without `resume` delete it.
+
+        Returns the fingerprints of the other checkpoints that lie here.
+        """
+        others = []
+        for folder in self._abandoned():
+            try:
+                record = _read_record(folder)
+            except StorageError:
+                if resume:
+                    raise
+                continue
+            if record is not None and not fingerprint.items() <= record["fingerprint"].items():
+                others.append(record["fingerprint"])
+                continue
+            if record is not None and resume and self.last() is None:
+                for name in (f"checkpoint-{record['number']}", _RECORD):
+                    with contextlib.suppress(FileNotFoundError):  # reading it will say that it is gone
+                        _link(folder / name, self.folder / name)
+            (folder / _RECORD).unlink(missing_ok=True)
+            shutil.rmtree(folder, ignore_errors=True)
+        return others
+
     def write_item(self, item: str, arrays: Arrays) -> None:
         """Add to the next checkpoint, which counts only once it is committed."""
-        folder = self.folder / f"checkpoint-{self._number + 1}"
-        folder.mkdir(exist_ok=True)
-        write_arrays(folder / f"{item}.h5", arrays, durable=True)
-        self._items.append(item)
+        write_arrays(self.folder / f"checkpoint-{self._number + 1}" / f"{item}.h5", arrays, durable=True)
 
     def commit(self, fingerprint: dict[str, str], state: dict[str, Any]) -> None:
         record = {"format": FORMAT, "fingerprint": fingerprint, "number": self._number + 1, "state": state}
-        record["items"], self._items = sorted(self._items), []
         draft = self.folder / "checkpoint.draft"
         try:
             with open(draft, "w") as file:
                 json.dump(record | {"checksum": _digest(record)}, file)
                 file.flush()
                 os.fsync(file.fileno())
-            draft.replace(self.folder / "checkpoint.json")
+            draft.replace(self.folder / _RECORD)
         except OSError as error:
             raise StorageError(f"cannot write {draft}: {error.strerror}. Free some space, then resume") from error
         shutil.rmtree(self.folder / f"checkpoint-{self._number}", ignore_errors=True)
@@ -70,42 +104,51 @@ class Scratch:
 
     def last(self) -> dict[str, Any] | None:
         """The last checkpoint's record, with its `fingerprint` and `state`; None if there is none."""
-        path = self.folder / "checkpoint.json"
-        if not path.exists():
-            return None
-        try:
-            record = json.loads(path.read_bytes())
-            if record.pop("checksum") != _digest(record):
-                raise ValueError("its checksum does not match")
-        except (ValueError, KeyError, AttributeError, TypeError) as error:
-            raise StorageError(f"{path} is damaged ({error}). Run again without resuming") from error
-        if record["format"] > FORMAT:
-            raise StorageError(f"{path} was made by a later version. Upgrade, or run again without resuming")
-        self._number, self._items = record["number"], []
+        record = _read_record(self.folder)
+        self._number = 0 if record is None else record["number"]
         return record
 
     def read_item(self, item: str) -> dict[str, Any]:
         return read_arrays(self.folder / f"checkpoint-{self._number}" / f"{item}.h5")
 
-    def forget(self) -> None:
-        """Delete the checkpoints of an earlier run."""
-        (self.folder / "checkpoint.json").unlink(missing_ok=True)
-        for folder in self.folder.glob("checkpoint-*"):
-            shutil.rmtree(folder, ignore_errors=True)
-
     def close(self, *, keep_checkpoint: bool = False) -> None:
-        if self._lock < 0:
-            return
-        keep = keep_checkpoint and (self.folder / "checkpoint.json").exists()
         shutil.rmtree(self.store_folder, ignore_errors=True)
-        if not keep:
-            self.forget()
+        if not keep_checkpoint:
+            (self.folder / _RECORD).unlink(missing_ok=True)
         os.close(self._lock)
-        self._lock = -1
-        if not keep:
+        if not (self.folder / _RECORD).exists():
             shutil.rmtree(self.folder, ignore_errors=True)
-            if self._made_root and self.folder.parent.is_dir() and not any(self.folder.parent.iterdir()):
-                self.folder.parent.rmdir()
+            with contextlib.suppress(OSError):  # another run may be using it
+                if self._made_root:
+                    self.folder.parent.rmdir()
+
+
+def _link(source: Path, target: Path) -> None:
+    """A second name for a file or a folder's files, so that a kill now leaves the checkpoint in one place at least."""
+    if source.is_dir():
+        target.mkdir()
+        for file in source.iterdir():
+            _link(file, target / file.name)
+        return
+    try:
+        os.link(source, target)
+    except (PermissionError, NotImplementedError):  # a file system without hard links
+        shutil.copyfile(source, target)
+
+
+def _read_record(folder: Path) -> dict[str, Any] | None:
+    path = folder / _RECORD
+    if not path.exists():
+        return None
+    try:
+        record = json.loads(path.read_bytes())
+        if record.pop("checksum") != _digest(record):
+            raise ValueError("its checksum does not match")
+    except (ValueError, KeyError, AttributeError, TypeError) as error:
+        raise StorageError(f"{path} is damaged ({error}). Delete its folder, and run again") from error
+    if record["format"] > FORMAT:
+        raise StorageError(f"{path} was made by a later version. Upgrade, or run again without resuming")
+    return record
 
 
 def _digest(record: dict[str, Any]) -> str:

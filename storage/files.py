@@ -36,6 +36,7 @@ def write_arrays(path: Path, arrays: Arrays, *, durable: bool = False) -> int:
     """Write the file and return the bytes of data. `durable` waits until the disk has them."""
     arrays = {name: np.asarray(array, order="C") for name, array in arrays.items()}
     try:
+        path.parent.mkdir(parents=True, exist_ok=True)
         index = _reusable_index(path, arrays) or _lay_out(path, arrays)
         with open(path, "r+b") as file:
             for name, _, _, offset in index:

@@ -1,6 +1,5 @@
 """The store: items of named arrays, in memory while there is room and in HDF5 files beyond it."""
 
-import shutil
 import threading
 from collections import defaultdict
 from pathlib import Path
@@ -74,14 +73,11 @@ class Store:
             self.resident -= _size(arrays)
             self._write(key, arrays)
 
-    def close(self) -> None:
-        """Forget everything, and delete the folder."""
-        self._memory, self._disk, self.resident, self._on_disk = {}, {}, 0, 0
-        if self.folder is not None:
-            shutil.rmtree(self.folder, ignore_errors=True)
+    def clear(self) -> None:
+        for key in [*self._memory, *self._disk]:
+            self.drop(key)
 
     def _write(self, key: str, arrays: Arrays) -> None:
-        self._path(key).parent.mkdir(parents=True, exist_ok=True)
         size = write_arrays(self._path(key), arrays)
         with self._lock:
             self._on_disk += size - self._disk.get(key, 0)
@@ -108,8 +104,8 @@ class Buckets:
 
     def scatter(self, piece: int, buckets: np.ndarray, arrays: Arrays) -> None:
         """Add each row to its own bucket."""
-        if len(buckets) and buckets.min() == buckets.max():
-            return self.add(int(buckets[0]), piece, arrays)
+        if len(buckets) == 0 or buckets.min() == buckets.max():
+            return self.add(int(buckets.max(initial=0)), piece, arrays)
         small = buckets.astype(np.uint16) if buckets.max(initial=0) < 1 << 16 else buckets  # sorts by radix
         order, sizes = np.argsort(small, kind="stable"), np.bincount(buckets)
         ends = np.cumsum(sizes)

@@ -1,0 +1,180 @@
+"""The adjustment from end to end: start values → plan → (linearise → factor → step)* → invert → test → results."""
+
+from dataclasses import fields
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+
+from blocks.block import Block
+from blocks.errors import InputError
+from bundle import starting
+from bundle.errors import AdjustmentError
+from bundle.execution.threads import WorkerLost, single_threaded_blas
+from bundle.factor import rank
+from bundle.iteration import Solver
+from bundle.journal import Journal, Progress
+from bundle.model import initial
+from bundle.options import LOSSES, Options
+from bundle.quality import components, robust
+from bundle.quality.elimination import run_round
+from bundle.quality.losses import CAUCHY
+from bundle.quality.snooping import Snoop, snoop
+from bundle.results.result import Result, make_result
+from bundle.resuming import Checkpoints
+from bundle.screening.offsets import find_offset
+from bundle.workspace import Workspace
+
+_MOST_ROUNDS, _MOST_LOST_WORKERS = 25, 10
+
+
+def adjust(block: Block, *, progress: Progress | None = None, **options: Any) -> Result:
+    """Adjust a block, which is left unchanged.
+
+    The options, with their defaults:
+
+        solver="householder"   or givens, gram-schmidt, cholesky, cholmod
+        ordering="auto"        or strip, subblock, dissection, minimum-degree, rcm, natural; a list of the photos'
+                               names; or a function from the networkx photo graph to such a list
+        subblock_size=32       photos, for the subblock ordering
+        blunders="eliminate"   or "report"
+        critical=4             the standardised residual from which an observation is a blunder
+        loss="squares"         or huber, cauchy, which take the place of elimination
+        reweight=False         scale each group's sigmas by its variance component
+        statistics=True        False (with blunders="report") stops at convergence
+        datum_points=None      in a free network, the points that the inner constraints run over
+        max_iterations=100
+        memory=None            a cap on the process's resident memory, such as "2GB"
+        scratch=None           a folder for what does not fit, and for checkpoints
+        resume=False           go on from the checkpoint in scratch
+        threads=None           all cores
+        scheduler=None         the address of a Dask scheduler
+
+    `progress(text, share)` is told what is being done. Raises `InputError` for bad input, and `AdjustmentError` if the
+    block is not determined. A run that does not converge gives a result with `converged` false.
+    """
+    journal = Journal(progress)
+    return run(block, Workspace(make_options(block, options), journal), journal)
+
+
+def make_options(block: Block, given: dict[str, Any]) -> Options:
+    if not isinstance(block, Block):
+        raise InputError(f"a {type(block).__name__} is not a block; get one from bundle.read or Block.from_arrays")
+    known = [field.name for field in fields(Options)]
+    for name in given.keys() - set(known):
+        near = get_close_matches(name, known, 1)
+        raise TypeError(f"unknown option {name!r}; {f'did you mean {near[0]}?' if near else 'use ' + ', '.join(known)}")
+    return Options(**given)
+
+
+def run(block: Block, workspace: Workspace, journal: Journal) -> Result:
+    """The result owns the workspace from here on."""
+    try:
+        with single_threaded_blas():
+            return _run(block, workspace, journal)
+    except BaseException:
+        workspace.close(failed=True)
+        raise
+
+
+def _run(given: Block, workspace: Workspace, journal: Journal) -> Result:
+    options = workspace.options
+    checkpoints = Checkpoints(workspace.scratch, given, options, journal) if workspace.checkpoints else None
+    problem = starting.make_problem(given, workspace, journal)
+    problem.sampling = options.statistics or options.loss != "squares"
+
+    for _ in range(_MOST_LOST_WORKERS):
+        solver = Solver(problem, journal, options.max_iterations)
+        try:
+            if checkpoints is not None:
+                solver.checkpoint = lambda: checkpoints.save(problem)
+                if not checkpoints.restore(problem):
+                    problem.settle(intersect=True)
+            _converge(solver, options)
+            tests = _test(solver, options) if options.statistics else None
+            with journal.phase("results", "Collecting the results"):
+                return make_result(problem, tests, workspace, journal)
+        except WorkerLost:
+            workspace.executor.reset()
+    raise AdjustmentError("the cluster keeps losing workers; see their logs, and give them more memory")
+
+
+def _converge(solver: Solver, options: Options) -> None:
+    """The stages before the tests. Each can be entered from any checkpoint that was made in it."""
+    problem, journal = solver.problem, solver.journal
+    with journal.phase("iterate", "Linearising"):
+        problem.evaluate()
+        if journal.stage == "first":
+            plain = solver.converge(
+                lambda: options.loss != "squares" or (options.eliminates and robust.has_gross_errors(problem))
+            )
+            journal.stage = (
+                "review" if plain and not (options.eliminates and robust.has_gross_errors(problem)) else "robust"
+            )
+        else:
+            plain = False
+        if journal.stage == "robust":
+            if options.eliminates:
+                robust.remove_gross_errors(solver)
+                problem.evaluate()
+            else:
+                robust.reweight(solver, LOSSES.index(options.loss))
+            journal.stage, plain = "review", False
+        if not plain:
+            solver.converge()
+        # Start values may have hidden a point's lack of base, or have made a sound point look as if it had none.
+        if journal.stage == "review" and problem.settle(intersect=True)[0]:
+            problem.evaluate()
+            solver.converge()
+        journal.stage = "tests"
+    if solver.usable and (sentence := rank.trouble(problem.system, problem.now.equations)):
+        journal.warn(sentence)
+
+
+def _test(solver: Solver, options: Options) -> Snoop:
+    """Rounds of statistics, until no observation goes out or comes back."""
+    problem, journal = solver.problem, solver.journal
+    while True:
+        solver.factor()
+        with journal.phase("statistics", "Inverting"):
+            tests = snoop(problem, options.critical)
+        with journal.phase("tests", f"Testing, round {journal.rounds + 1}"):
+            offset = find_offset(problem, float(np.max(tests.scales, initial=1.0)), options.critical)
+            if offset is not None and offset.overwhelming:
+                journal.warn(
+                    offset.sentence, "While that offset distorts the block, no observation is tested for blunders."
+                )
+                return tests
+            going_on = journal.converged and journal.rounds < _MOST_ROUNDS
+            changed = run_round(problem, tests, options.critical, options.eliminates and going_on)
+            if not changed and not (options.reweight and going_on and components.reweight_groups(problem, tests)):
+                journal.warn(*([] if offset is None else [offset.sentence]))
+                if journal.rounds == _MOST_ROUNDS:
+                    journal.warn(
+                        f"The tests were ended after {_MOST_ROUNDS} rounds. What was still suspect is reported."
+                    )
+                return tests
+        journal.rounds += 1
+        with journal.phase("iterate"):
+            problem.settle(intersect=False)
+            problem.evaluate()
+            solver.checkpoint()
+            solver.converge()
+
+
+def adjust_quietly(block: Block, iterations: int, robustly: bool, threads: int) -> Block:
+    """For the search for start values: a few iterations on a Cartesian block, with no screening and no statistics."""
+    journal = Journal()
+    options = Options("cholesky", "minimum-degree", blunders="report", statistics=False, threads=threads)
+    workspace, frame = Workspace(options, journal), initial.choose_frame(block)
+    try:
+        problem, _ = starting.build(block, initial.localise(block, frame), frame, workspace, journal)
+        problem.sampling, solver = robustly, Solver(problem, journal, iterations)
+        problem.evaluate()
+        if robustly:
+            robust.reweight(solver, CAUCHY)
+        else:
+            solver.converge()
+        return make_result(problem, None, workspace, journal).block
+    finally:
+        workspace.close()

@@ -1,0 +1,125 @@
+"""aerobundle adjust."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from bundle.cli.shared import BlockPath, ControlFile, Memory, NavigationFiles, Output, ScratchFolder, Threads, opened
+from bundle.errors import AdjustmentError
+from bundle.options import BLUNDERS, LOSSES, ORDERINGS, SOLVERS, Options
+
+if TYPE_CHECKING:
+    from bundle.results.result import Result
+
+_WORTH_CHECKPOINTS = 1_000_000  # measurements; a smaller block is adjusted again in seconds
+
+
+def adjust(
+    block: BlockPath,
+    output: Output,
+    solver: Annotated[str, Option(metavar="NAME", help=f"{', '.join(SOLVERS)}.")] = Options.solver,
+    ordering: Annotated[str, Option(metavar="NAME", help=f"{', '.join(ORDERINGS)}.")] = Options.ordering,
+    subblock_size: Annotated[
+        int, Option(metavar="N", help="Photos, for the subblock ordering.")
+    ] = Options.subblock_size,
+    blunders: Annotated[str, Option(metavar="MODE", help=f"{' or '.join(BLUNDERS)}.")] = Options.blunders,
+    critical: Annotated[
+        float, Option(metavar="K", help="The standardised residual that makes a blunder.")
+    ] = Options.critical,
+    loss: Annotated[
+        str, Option(metavar="NAME", help=f"{', '.join(LOSSES)}. A robust loss removes nothing.")
+    ] = Options.loss,
+    reweight: Annotated[
+        bool, Option("--reweight", help="Scale each group's sigmas by its variance component.")
+    ] = False,
+    datum_points: Annotated[
+        str | None, Option(metavar="A,B,C", help="In a free network: the points of the inner constraints.")
+    ] = None,
+    max_iterations: Annotated[int, Option(metavar="N")] = Options.max_iterations,
+    control: ControlFile = None,
+    navigation: NavigationFiles = None,
+    memory: Memory = None,
+    scratch: ScratchFolder = None,
+    resume: Annotated[bool, Option("--resume", help="Go on from the last checkpoint of a run that stopped.")] = False,
+    threads: Threads = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Work the partitions on this Dask cluster.")
+    ] = None,
+    no_report: Annotated[bool, Option("--no-report", help="Do not write report.html.")] = False,
+) -> None:
+    """Adjust a block, and write its result folder."""
+    from blocks.formats import estimate_measurements
+    from bundle.results.folder import check_target
+
+    check_target(output)
+    # Beside the result and not in the temporary folder, which may be memory, and may not outlast a restart.
+    if scratch is None and (resume or memory is not None or estimate_measurements(block) > _WORTH_CHECKPOINTS):
+        scratch = output.resolve().with_name(f".{output.resolve().name}.scratch")
+        own = scratch
+    else:
+        own = None
+    with opened(
+        block,
+        control,
+        navigation,
+        solver=solver,
+        ordering=ordering,
+        subblock_size=subblock_size,
+        blunders=blunders,
+        critical=critical,
+        loss=loss,
+        reweight=reweight,
+        datum_points=None if datum_points is None else [name.strip() for name in datum_points.split(",")],
+        max_iterations=max_iterations,
+        memory=memory,
+        scratch=scratch,
+        resume=resume,
+        threads=threads,
+        scheduler=scheduler,
+    ) as (given, workspace, journal):
+        from bundle.adjustment import run
+
+        check_target(output, given.sources)
+        result = run(given, workspace, journal)
+        if not result.converged:
+            raise AdjustmentError(
+                f"no convergence: {result.stopped} (sigma0 {result.sigma0:.4g}). Give better start values, or delete "
+                "them so that they are found from the tie points; or raise --max-iterations"
+            )
+        result.write(output, report=not no_report)
+    if own is not None and own.is_dir() and not any(own.iterdir()):
+        own.rmdir()
+    print(summarise(result, output))
+
+
+def summarise(result: "Result", output: Path) -> str:
+    import numpy as np
+
+    summary = result.summary
+    test, removed = summary["global_test"], summary["removed"]
+    verdict = (
+        ""
+        if test is None
+        else "; the global test passes"
+        if test["passed"]
+        else "; the given sigmas are too " + ("small" if result.sigma0 > 1 else "large")
+    )
+    lines = [
+        f"Adjusted {summary['photos']:,} photos, {summary['points']:,} points and {summary['measurements']:,} measurements "
+        f"in {result.iterations} iterations ({sum(result.seconds.values()):.1f} s; {result.solver}, {result.ordering}).",
+        f"  sigma0    {result.sigma0:.4f} with redundancy {result.redundancy:,}{verdict}",
+    ]
+    errors = result.control.array("dX", "dY", "dZ")
+    for role in ("control", "check"):
+        if len(own := errors[result.control["role"] == role]):
+            rms = np.sqrt(np.nansum(own**2, axis=0) / np.maximum(np.isfinite(own).sum(axis=0), 1))
+            shown = ", ".join(
+                f"{axis} {value:.3g}"
+                for axis, value, known in zip("XYZ", rms, np.isfinite(own).any(axis=0), strict=True)
+                if known
+            )
+            lines.append(f"  {role:<9} {len(own):,} points, RMS {shown}")
+    gone = ", ".join(f"{count:,} {kind}" for kind, count in removed.items() if count) or "none"
+    lines.append(f"  blunders  {gone} removed, {summary['reported']:,} reported")
+    return "\n".join([*lines, f"The result is in {output}"])

@@ -1,0 +1,45 @@
+"""The list of commands, and what becomes of their errors."""
+
+import sys
+
+import typer
+
+from blocks.errors import InputError
+from bundle.cli.adjust import adjust
+from bundle.cli.check import check
+from bundle.errors import AdjustmentError
+
+BAD_INPUT, NOT_ADJUSTED = 2, 3
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+app.command()(adjust)
+app.command()(check)
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"aerobundle {version('aerobundle')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _about(
+    version: bool = typer.Option(False, "--version", callback=_version, help="Show the version and exit."),
+) -> None:
+    """Sparse bundle block adjustment with exact precision and reliability.
+
+    Exit status: 0 done; 2 bad input or usage; 3 the block could not be adjusted.
+    """
+
+
+def main(arguments: list[str] | None = None) -> None:
+    try:
+        app(arguments, prog_name="aerobundle")
+    except (InputError, AdjustmentError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(BAD_INPUT if isinstance(error, InputError) else NOT_ADJUSTED)
+    except MemoryError:
+        print("error: out of memory; give --memory with what this machine can spare", file=sys.stderr)
+        sys.exit(NOT_ADJUSTED)

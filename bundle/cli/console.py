@@ -1,0 +1,61 @@
+"""Progress and warnings, on standard error."""
+
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+_QUIET = 2.0  # seconds between lines of progress where there is no terminal to redraw
+
+
+def say(line: str) -> None:
+    print(line, file=sys.stderr, flush=True)
+
+
+def warn(sentences: Iterable[str]) -> None:
+    for sentence in sentences:
+        say(f"warning: {sentence}")
+
+
+@contextmanager
+def progress() -> Iterator[Callable[[str, float], None]]:
+    """A function to be told what is being done and what share of it is through. Short work shows nothing."""
+    with _announcing_compilation():
+        if sys.stderr.isatty():
+            from rich.console import Console
+            from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+            columns = TimeElapsedColumn(), BarColumn(), TextColumn("{task.description}")
+            with Progress(*columns, console=Console(stderr=True), transient=True, refresh_per_second=4) as bar:
+                task = bar.add_task("Starting", total=1.001)  # at its total, a task's clock would stop
+                yield lambda doing, share: bar.update(task, description=doing, completed=share)
+            return
+        started = last = time.monotonic()
+
+        def line(doing: str, share: float) -> None:
+            nonlocal last
+            if doing and time.monotonic() - last > _QUIET:
+                last = time.monotonic()
+                say(f"{last - started:5.0f} s  {doing}")
+
+        yield line
+
+
+@contextmanager
+def _announcing_compilation() -> Iterator[None]:
+    from numba.core import event
+
+    class Once(event.Listener):
+        said = False
+
+        def on_start(self, _: Any) -> None:
+            if not self.said:
+                self.said = True
+                say("Compiling the kernels that this run needs. They are kept, so later runs start at once.")
+
+        def on_end(self, _: Any) -> None:
+            pass
+
+    with event.install_listener("numba:run_pass", Once()):
+        yield

@@ -1,0 +1,62 @@
+"""The arguments that several commands take, and the reading of a block within the memory cap."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from bundle.cli import console
+
+if TYPE_CHECKING:
+    from blocks.block import Block
+    from bundle.journal import Journal
+    from bundle.workspace import Workspace
+
+BlockPath = Annotated[Path, Argument(metavar="BLOCK", help="A block folder, or any format that convert reads.")]
+Output = Annotated[Path, Option("--output", "-o", metavar="OUT", help="The folder to write.")]
+ControlFile = Annotated[Path | None, Option(metavar="FILE", help="Control to add: a table, or a gcp_list.txt.")]
+NavigationFiles = Annotated[
+    list[Path] | None, Option(metavar="FILE", help="Navigation or orientations to add; may be repeated.")
+]
+Memory = Annotated[
+    str | None, Option(metavar="SIZE", help="A cap on the resident memory, such as 2GB. The rest goes to HDF5.")
+]
+ScratchFolder = Annotated[
+    Path | None, Option(metavar="DIR", help="For what does not fit in memory, and for checkpoints.")
+]
+Threads = Annotated[int | None, Option(metavar="N", help="The default is all cores.")]
+
+
+@contextmanager
+def opened(
+    path: Path, control: Path | None, navigation: list[Path] | None, **settings: Any
+) -> Iterator[tuple["Block", "Workspace", "Journal"]]:
+    """Read a block, with its measurements on disk if they are too many, and show the progress of what follows."""
+    import blocks
+    from blocks.formats import estimate_measurements
+    from bundle.journal import Journal
+    from bundle.options import Options
+    from bundle.workspace import Workspace, fits
+
+    options, journal = Options(**settings), Journal()
+    with console.progress() as journal.progress:
+        workspace = Workspace(options, journal)
+        try:
+            with journal.phase("read", "Reading"):
+                spill = (
+                    None
+                    if fits(estimate_measurements(path), options.cap)
+                    else workspace.scratch.store_folder / "measurements.h5"
+                )
+                if spill is not None:
+                    spill.parent.mkdir()
+                block = blocks.read(path, control=control, navigation=navigation or None, spill=spill)
+            yield block, workspace, journal
+        except BaseException:
+            workspace.close(failed=True)
+            raise
+        finally:
+            workspace.close()
+            console.warn(journal.warnings)

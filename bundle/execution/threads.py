@@ -1,0 +1,145 @@
+"""Tasks on partitions, run by threads. The kernels release the GIL, and BLAS is held to one thread meanwhile."""
+
+import heapq
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+from storage import Store
+from storage.budget import release_memory
+from storage.files import Arrays
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _libraries() -> Any:
+    import scipy.linalg.cython_blas  # noqa: F401  (only libraries that are loaded can be found)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    with _libraries().limit(limits=1, user_api="blas"):
+        yield
+
+
+class WorkerLost(RuntimeError):
+    """Some partitions' state is gone. After `Executor.reset` they are as they were placed."""
+
+
+class Executor:
+    def __init__(self, store: Store, threads: int) -> None:
+        self.store, self.threads = store, threads
+        self.lanes, self.bytes_moved = threads, 0
+        """How many tasks run at a time, and what they and their answers have sent over a network."""
+        self.allowance: int | None = None
+        """The bytes that tasks may take at one time."""
+        self.progress: Callable[[float], None] = lambda share: None
+        self._pool = ThreadPoolExecutor(max(threads - 1, 1), "aerobundle")
+
+    def place(self, k: int, items: dict[str, Arrays]) -> None:
+        """Give a partition what does not change."""
+        for name, arrays in items.items():
+            self.store.put(f"{name}-{k}", arrays)
+
+    def reset(self) -> None:
+        """Get ready for tasks, once all partitions are placed."""
+
+    def call(self, task: Callable[..., Any], k: int, arguments: tuple) -> Any:
+        return task(self.store, k, *arguments)
+
+    def run(
+        self,
+        task: Callable[..., Any],
+        parts: Sequence[int],
+        arguments: Callable[[int], tuple],
+        done: Callable[[int, Any], None],
+        after: Sequence[Sequence[int]] | None = None,
+        needs: Sequence[int] | None = None,
+    ) -> None:
+        """For each k of `parts`, once those of after[k] are through: done(k, task(store, k, *arguments(k))).
+
+        Of the partitions that are ready, the one listed first goes first, so few triangles wait at a time.
+        """
+
+        def work(k: int) -> None:
+            done(k, self.call(task, k, arguments(k)))
+            if needs is not None:
+                release_memory()
+
+        self._follow(_Schedule(parts, after, needs, self.allowance, self.progress), work, self.lanes)
+
+    def spread(self, work: Callable[[int], None], parts: Sequence[int], needs: Sequence[int] | None = None) -> None:
+        """work(k) for each k, on this process's threads."""
+        self._follow(_Schedule(parts, None, needs, self.allowance, self.progress), work, self.threads)
+
+    def _follow(self, schedule: "_Schedule", work: Callable[[int], None], lanes: int) -> None:
+        helpers = [self._pool.submit(schedule.work, work) for _ in range(min(lanes, schedule.left) - 1)]
+        schedule.work(work)
+        for helper in helpers:
+            helper.result()
+        if schedule.failure is not None:
+            raise schedule.failure
+
+    def close(self) -> None:
+        self._pool.shutdown(wait=False)
+
+
+class _Schedule:
+    def __init__(
+        self,
+        parts: Sequence[int],
+        after: Sequence[Sequence[int]] | None,
+        needs: Sequence[int] | None,
+        allowance: int | None,
+        progress: Callable[[float], None],
+    ) -> None:
+        self.parts, self.progress, self.left = parts, progress, len(parts)
+        self.needs = [0 if needs is None else needs[k] for k in parts]
+        self.room, self.running = float("inf") if allowance is None else allowance, 0
+        self.waits, self.wakes = [0] * len(parts), [list[int]() for _ in parts]
+        if after is not None:
+            rank = {k: at for at, k in enumerate(parts)}
+            for at, k in enumerate(parts):
+                for other in after[k]:
+                    if other in rank:
+                        self.waits[at] += 1
+                        self.wakes[rank[other]].append(at)
+        self.ready = [at for at, count in enumerate(self.waits) if count == 0]
+        self.failure: BaseException | None = None
+        self.change = threading.Condition()
+
+    def _can_start(self) -> bool:
+        return bool(self.ready) and (self.running == 0 or self.needs[self.ready[0]] <= self.room)
+
+    def work(self, work: Callable[[int], None]) -> None:
+        try:
+            while True:
+                with self.change:
+                    self.change.wait_for(lambda: self._can_start() or self.left == 0 or self.failure is not None)
+                    if self.left == 0 or self.failure is not None:
+                        return
+                    at = heapq.heappop(self.ready)
+                    self.room, self.running = self.room - self.needs[at], self.running + 1
+                work(self.parts[at])
+                with self.change:
+                    self.room, self.running, self.left = self.room + self.needs[at], self.running - 1, self.left - 1
+                    for other in self.wakes[at]:
+                        self.waits[other] -= 1
+                        if self.waits[other] == 0:
+                            heapq.heappush(self.ready, other)
+                    self.progress(1 - self.left / len(self.parts))
+                    self.change.notify_all()
+        except BaseException as error:
+            with self.change:
+                self.failure = self.failure or error
+                self.change.notify_all()

@@ -1,0 +1,203 @@
+"""The walk over a partition's fronts for the orthogonal kernels: gather rows, reduce them, keep R, hand on the rest."""
+
+from typing import Any
+
+import numpy as np
+
+from bundle.factor.kernels import call_kernel
+from bundle.factor.rows import ABSENT, FREE, Fronts, Jacobian, PlainRows, Tracks
+from bundle.factor.simd import helper, kernel, load4, load6, local, pointer, store, store6, zero
+
+
+@helper
+def _clear(row: Any, start: int, stride: int) -> None:
+    nothing = zero(load4(row, 0))
+    for at in range(start & -4, stride, 4):
+        store(row, at, nothing)
+
+
+@helper
+def _track_rows(
+    tracks: Tracks,
+    jacobian: Jacobian,
+    track: int,
+    where: Any,
+    work: Any,
+    stride: int,
+    width: int,
+    starts: Any,
+    count: int,
+) -> int:
+    """Append a track's rows with its point eliminated, and return the new count.
+
+    The rays are taken last photo first, and each row is rotated against the three that hold the point so far. So a row
+    reaches no further left than its own photo, and the track gives a staircase: a third of the work of full rows.
+    """
+    free = jacobian.kind[track] == FREE
+    first, end = np.int64(tracks.ray_starts[track]), np.int64(tracks.ray_starts[track + 1])
+    held, t, start = 0, local(9, 0.0), width
+    kept = pointer(work, (count + 2 * (end - first) - 3) * stride)  # the three rows that the track does not yield
+    for ray in range(end - 1, first - 1, -1):
+        lead, before = where[tracks.lead[ray]], start & -4
+        start = min(start, lead)
+        for entry in range(tracks.tail_starts[ray], tracks.tail_starts[ray + 1]):
+            start = min(start, where[tracks.tail_columns[entry]])
+        for k in range(held):
+            _clear(pointer(kept, k * stride), start, before)
+        for side in range(2):
+            yields = held == 3 or not free
+            row = pointer(work, count * stride) if yields else pointer(kept, held * stride)
+            _clear(row, start, stride)
+            store6(row, lead, load6(jacobian.lead, 12 * ray + 6 * side))
+            for entry in range(tracks.tail_starts[ray], tracks.tail_starts[ray + 1]):
+                row[where[tracks.tail_columns[entry]]] = jacobian.tail[entry, side]
+            row[width] = jacobian.rhs[ray, side]
+            if yields:
+                starts[count] = start
+                count += 1
+            if not free:
+                continue
+            q, turns = pointer(jacobian.point, 6 * ray + 3 * side), local(6, 0.0)
+            x, y, z = q[0], q[1], q[2]
+            for k in range(held):
+                length = np.sqrt(t[3 * k] * t[3 * k] + x * x)
+                c, s = (t[3 * k] / length, x / length) if length > 0.0 else (1.0, 0.0)
+                turns[2 * k], turns[2 * k + 1] = c, s
+                a, b = t[3 * k + 1], t[3 * k + 2]
+                t[3 * k], t[3 * k + 1], t[3 * k + 2] = length, c * a + s * y, c * b + s * z
+                x, y, z = c * y - s * a, c * z - s * b, 0.0
+            if yields:
+                c0, s0, c1, s1, c2, s2 = turns[0], turns[1], turns[2], turns[3], turns[4], turns[5]
+                for at in range(start & -4, stride, 4):
+                    r, r0, r1, r2 = (
+                        load4(row, at),
+                        load4(kept, at),
+                        load4(kept, stride + at),
+                        load4(kept, 2 * stride + at),
+                    )
+                    store(kept, at, c0 * r0 + s0 * r)
+                    r = c0 * r - s0 * r0
+                    store(kept, stride + at, c1 * r1 + s1 * r)
+                    r = c1 * r - s1 * r1
+                    store(kept, 2 * stride + at, c2 * r2 + s2 * r)
+                    store(row, at, c2 * r - s2 * r2)
+            else:
+                for k in range(held):
+                    c, s = turns[2 * k], turns[2 * k + 1]
+                    for at in range(start & -4, stride, 4):
+                        r, r0 = load4(row, at), load4(kept, k * stride + at)
+                        store(kept, k * stride + at, c * r0 + s * r)
+                        store(row, at, c * r - s * r0)
+                t[3 * held], t[3 * held + 1], t[3 * held + 2] = x, y, z
+                held += 1
+    return count
+
+
+@helper
+def _child_rows(
+    triangle: Any,
+    columns: Any,
+    size: int,
+    where: Any,
+    work: Any,
+    stride: int,
+    width: int,
+    starts: Any,
+    count: int,
+    to: Any,
+) -> int:
+    for j in range(size):
+        to[j] = where[columns[j]]
+    to[size] = width
+    for i in range(size):
+        first = i
+        while first < size and triangle[first - i] == 0.0:
+            first += 1
+        if first < size:
+            row = pointer(work, count * stride)
+            _clear(row, to[first], stride)
+            for j in range(first, size + 1):
+                row[to[j]] = triangle[j - i]
+            starts[count] = to[first]
+            count += 1
+        triangle = pointer(triangle, size + 1 - i)
+    return count
+
+
+def stride_of(width: Any) -> Any:
+    """Room for the columns and the right-hand side: an odd multiple of 4, so that rows do not collide in the cache."""
+    return (width + 4) & -4 | (width > 60) * 4
+
+
+_stride_of = helper(stride_of)
+
+
+@kernel
+def reduce_fronts(
+    address: int,
+    fronts: Fronts,
+    tracks: Tracks,
+    jacobian: Jacobian,
+    plain: PlainRows,
+    damping: np.ndarray,
+    stack: np.ndarray,
+    factor: np.ndarray,
+    numbers: np.ndarray,
+    indices: np.ndarray,
+) -> float:
+    """`damping` has a row's value for each pivot, or is empty. `numbers` and `indices` (6, n) are workspace."""
+    size = indices.shape[1]
+    where, slots, unsorted = pointer(indices, 0), pointer(indices, size), pointer(indices, 2 * size)
+    rows, starts, spare = pointer(indices, 3 * size), pointer(indices, 4 * size), pointer(indices, 5 * size)
+    work, flops = pointer(numbers, 0), 0.0
+    for front in range(fronts.inputs[0], len(fronts.pivots)):
+        columns = pointer(fronts.columns, fronts.column_starts[front])
+        width, pivots = fronts.column_starts[front + 1] - fronts.column_starts[front], fronts.pivots[front]
+        stride, count = _stride_of(width), np.int64(0)
+        for j in range(width):
+            where[columns[j]] = j
+        for at in range(fronts.child_starts[front], fronts.child_starts[front + 1]):
+            child = fronts.children[at]
+            first = fronts.column_starts[child] + fronts.pivots[child]
+            triangle, handed = pointer(stack, fronts.stack_at[child]), fronts.column_starts[child + 1] - first
+            count = _child_rows(
+                triangle, pointer(fronts.columns, first), handed, where, work, stride, width, unsorted, count, spare
+            )
+        for track in range(fronts.track_starts[front], fronts.track_starts[front + 1]):
+            if jacobian.kind[track] != ABSENT:
+                count = _track_rows(tracks, jacobian, track, where, work, stride, width, unsorted, count)
+        for i in range(fronts.row_starts[front], fronts.row_starts[front + 1]):
+            row, unsorted[count] = pointer(work, count * stride), where[plain.columns[plain.starts[i]]]
+            _clear(row, unsorted[count], stride)
+            for entry in range(plain.starts[i], plain.starts[i + 1]):
+                row[where[plain.columns[entry]]] = plain.values[entry]
+            row[width] = plain.rhs[i]
+            count += 1
+        for j in range(pivots if len(damping) else 0):
+            _clear(pointer(work, count * stride), j, stride)
+            work[count * stride + j], unsorted[count] = damping[columns[j]], j
+            count += 1
+
+        for j in range(stride):  # a counting sort makes the staircase
+            slots[j], spare[j] = -1, 0
+        for i in range(count):
+            spare[unsorted[i] + 1] += 1
+        for j in range(width):
+            spare[j + 1] += spare[j]
+        for i in range(count):
+            at = spare[unsorted[i]]
+            rows[at], starts[at], spare[unsorted[i]] = i * stride, unsorted[i], at + 1
+        flops += call_kernel(address, work, stride, width, rows, starts, count, slots)
+
+        out = pointer(stack, fronts.stack_at[front])
+        for i in range(width):
+            target = pointer(factor, fronts.factor_at[front] + i * (width + 1)) if i < pivots else pointer(out, -i)
+            for j in range(0 if i < pivots else i, width + 1 if slots[i] < 0 else i):
+                target[j] = 0.0
+            if slots[i] >= 0:
+                row = pointer(work, slots[i])
+                for j in range(i, width + 1):
+                    target[j] = row[j]
+            if i >= pivots:
+                out = pointer(out, width + 1 - i)
+    return flops

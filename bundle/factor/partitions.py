@@ -1,0 +1,94 @@
+"""The tree of partitions, and each one's share of the plan."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ordering.partitions import cut_partitions
+from ordering.plan import Plan, offsets, ranges
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    fronts: range
+    parent: int
+    pivots: slice
+    """The plan's columns that it eliminates."""
+    boundary: np.ndarray
+    """Those that it hands on."""
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        """The plan's column for each of its own."""
+        return np.concatenate([np.arange(self.pivots.start, self.pivots.stop), self.boundary])
+
+    @property
+    def pivot_count(self) -> int:
+        return self.pivots.stop - self.pivots.start
+
+    def local(self, columns: np.ndarray) -> np.ndarray:
+        """Its own numbers of some of the plan's columns."""
+        return np.searchsorted(self.columns, columns).astype(np.int32)
+
+
+@dataclass(frozen=True, eq=False)
+class Tree:
+    plan: Plan
+    partitions: list[Partition]
+
+    def __len__(self) -> int:
+        return len(self.partitions)
+
+    @cached_property
+    def children(self) -> list[list[int]]:
+        children: list[list[int]] = [[] for _ in self.partitions]
+        for k, partition in enumerate(self.partitions):
+            if partition.parent >= 0:
+                children[partition.parent].append(k)
+        return children
+
+    @cached_property
+    def in_parent(self) -> list[np.ndarray]:
+        """Each partition's boundary, in its parent's numbers."""
+        return [self.partitions[part.parent].local(part.boundary) for part in self.partitions]
+
+    @cached_property
+    def of_front(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self)), [len(partition.fronts) for partition in self.partitions])
+
+    def of_columns(self, columns: np.ndarray) -> np.ndarray:
+        """The partition that eliminates each column."""
+        return np.searchsorted([partition.pivots.stop for partition in self.partitions], columns, side="right")
+
+    def inputs(self, k: int) -> np.ndarray:
+        """The fronts of other partitions that hand their triangles to this one."""
+        below = [self.partitions[child].fronts for child in self.children[k]]
+        roots = [
+            fronts.start + np.flatnonzero(self.plan.parent[fronts.start : fronts.stop] >= fronts.stop)
+            for fronts in below
+        ]
+        return np.concatenate([np.zeros(0, np.int64), *roots])
+
+
+def boundary_places(plan: Plan, fronts: np.ndarray) -> np.ndarray:
+    starts = plan.boundary_starts[fronts]
+    return plan.boundary_places[ranges(starts, plan.boundary_starts[fronts + 1] - starts)]
+
+
+def make_tree(plan: Plan, rays: np.ndarray, orthogonal: bool) -> Tree:
+    """Cut a plan whose fronts have so many rays each. The cut depends on neither threads nor memory, nor do results."""
+    # In units of one ray's work. A partition is small enough to hold several, and large enough to be worth a task.
+    load = (rays + plan.front_flops(orthogonal) / 20_000 + plan.pivots * (plan.pivots + plan.boundary) / 40).astype(
+        np.int64
+    )
+    bounds, parents = cut_partitions(plan, load, np.clip(offsets(load)[-1] / 8, 20_000, 130_000))
+    partitions = []
+    for first, end, parent in zip(bounds[:-1].tolist(), bounds[1:].tolist(), parents.tolist(), strict=True):
+        roots = first + np.flatnonzero(plan.parent[first:end] >= end)
+        places = np.unique(boundary_places(plan, roots))
+        pivots = slice(int(plan.columns[plan.first[first]]), int(plan.columns[plan.first[end]]))
+        partitions.append(
+            Partition(range(first, end), parent, pivots, ranges(plan.columns[places], plan.widths[places]))
+        )
+    return Tree(plan, partitions)

@@ -1,0 +1,85 @@
+"""The arrays of one partition. Columns are numbered within it: its pivots first, then its boundary."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+ABSENT, FREE, GIVEN = 0, 1, 2
+"""A track takes no part; has a point to eliminate; has none (its point is fixed, or is a node of its own)."""
+
+
+class Fronts(NamedTuple):
+    """In the order of work. The first `inputs` stand for the triangles that other partitions hand in. A front with no
+    pivots only compresses rows while they are narrow. Triangles wait on a stack, packed by rows.
+    """
+
+    inputs: np.ndarray
+    """(1,)."""
+    column_starts: np.ndarray
+    columns: np.ndarray
+    """Front f has columns[column_starts[f] : column_starts[f + 1]], ascending."""
+    pivots: np.ndarray
+    child_starts: np.ndarray
+    children: np.ndarray
+    track_starts: np.ndarray
+    row_starts: np.ndarray
+    """Front f takes the tracks, and the plain rows, from its start to the next front's."""
+    stack_at: np.ndarray
+    """Where its triangle waits: rows of b + 1, b, ..., 2 numbers for b columns and the right-hand side."""
+    factor_at: np.ndarray
+    """Where its rows of R lie: pivots × (columns + 1) numbers, with c last."""
+
+
+class Tracks(NamedTuple):
+    """The pattern of the rays. A ray has six columns in a row (its photo), and a tail of any others."""
+
+    ray_starts: np.ndarray
+    """Within a track, rays come in the order of `lead`."""
+    lead: np.ndarray
+    tail_starts: np.ndarray
+    tail_columns: np.ndarray
+
+
+class Jacobian(NamedTuple):
+    """The values of the rays. After `orthonormalise`, a track's rows read Q T dP + J x ≈ Q shift + rhs."""
+
+    kind: np.ndarray
+    """(tracks,) int8."""
+    point: np.ndarray
+    """(rays, 2, 3): the derivatives by the point, and then Q."""
+    lead: np.ndarray
+    """(rays, 2, 6)."""
+    tail: np.ndarray
+    """(tail entries, 2)."""
+    rhs: np.ndarray
+    """(rays, 2)."""
+    triangle: np.ndarray
+    """(tracks, 9): the inverse of T, packed by rows, then shift."""
+
+
+class PlainRows(NamedTuple):
+    """Compressed sparse rows, with ascending columns."""
+
+    starts: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+    rhs: np.ndarray
+
+
+Record = TypeVar("Record", Fronts, Tracks, Jacobian, PlainRows)
+
+
+def pick(kind: type[Record], arrays: Mapping[str, Any]) -> Record:
+    """The record that a stored item holds."""
+    return kind(*[arrays[name] for name in kind._fields])
+
+
+def empty_jacobian(tracks: Tracks, kind: np.ndarray) -> Jacobian:
+    rays = len(tracks.lead)
+    shapes = (rays, 2, 3), (rays, 2, 6), (len(tracks.tail_columns), 2), (rays, 2), (len(kind), 9)
+    return Jacobian(kind, *map(np.empty, shapes))
+
+
+def no_tracks() -> Tracks:
+    return Tracks(*(np.zeros(size, np.int32) for size in (1, 0, 1, 0)))

@@ -1,0 +1,53 @@
+"""The solvers by name. Each is compiled when it is first used."""
+
+from importlib import import_module
+
+import numpy as np
+
+from bundle.factor.rows import Fronts, Jacobian, PlainRows, Tracks
+from bundle.factor.orthogonal import stride_of
+
+ORTHOGONAL = {"householder": "householder", "givens": "givens", "gram-schmidt": "gram_schmidt"}
+"""Each one's file in `kernels`."""
+
+
+def workspace(solver: str, widths: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """How many numbers a solver needs for fronts of these widths and numbers of rows."""
+    if solver not in ORTHOGONAL:
+        return widths * (widths + 5) + 16
+    stride = stride_of(widths)
+    spare = getattr(import_module(f"bundle.factor.kernels.{ORTHOGONAL[solver]}"), "SPARE_ROWS", False)
+    return rows * stride + spare * ((stride + 2) * stride + 4 * rows)
+
+
+def reduce_partition(
+    solver: str,
+    fronts: Fronts,
+    front_rows: np.ndarray,
+    equations: tuple[Tracks, Jacobian, PlainRows],
+    damping: np.ndarray,
+    triangles: list[np.ndarray],
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Reduce the rows and the children's triangles, which it uses up. Returns R, the triangles to hand on, the flops."""
+    widths = np.diff(fronts.column_starts)
+    handed, rows = widths - fronts.pivots, front_rows + (fronts.pivots if len(damping) else 0)
+    tops = fronts.stack_at + handed * (handed + 3) // 2
+    stack, at = np.empty(tops.max()), 0
+    while triangles:
+        stack[at : at + len(triangles[0])] = triangles[0]
+        at += len(triangles.pop(0))
+    factor, numbers = np.empty(fronts.factor_at[-1]), np.empty(workspace(solver, widths, rows).max() + 4)
+    indices = np.zeros((6, max(rows.max(), fronts.columns.max() + 1) + 12), np.int64)
+    numbers = numbers[-numbers.ctypes.data % 32 // 8 :]  # a vector should not straddle two cache lines
+    arguments = (fronts, *equations, damping, stack, factor, numbers, indices)
+    if solver in ORTHOGONAL:
+        from bundle.factor import orthogonal
+
+        address = import_module(f"bundle.factor.kernels.{ORTHOGONAL[solver]}").reduce.address
+        flops = orthogonal.reduce_fronts(address, *arguments)
+    else:
+        from bundle.factor import cholesky
+
+        flops = cholesky.reduce_fronts(solver == "cholesky", *arguments)
+    del arguments, numbers
+    return factor, stack[: tops[-1]].copy(), flops

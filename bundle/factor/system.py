@@ -1,0 +1,227 @@
+"""The whole factor: the walks up and down the tree of partitions. Vectors are in the plan's order of columns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from bundle.execution import Executor
+from bundle.factor import tasks
+from bundle.factor.layout import sort_by
+from bundle.factor.partitions import Tree
+from bundle.factor.rows import PlainRows
+from bundle.factor.solvers import ORTHOGONAL
+from ordering.plan import offsets, ranges
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    """Weighted equations at one set of values: the rays, which stay with their partitions, and the plain rows."""
+
+    source: tasks.Source
+    plain: sparse.csr_array
+    """With ascending columns, and the same pattern every time."""
+    rhs: np.ndarray
+    gradient: np.ndarray
+    """Gᵀ l, of all rows."""
+    norms: np.ndarray
+    """The length of each column before the points are eliminated."""
+
+
+@dataclass(frozen=True, eq=False)
+class Inverse:
+    """The selected inverse, as far as it is not kept with the partitions."""
+
+    blocks: np.ndarray
+    """Each node's own block of Σ, in the plan's order, flat."""
+    hats: np.ndarray
+    """Of the plain rows."""
+    kept: list[list]
+    """What the inspector kept, by partition."""
+
+
+@dataclass(eq=False)
+class System:
+    tree: Tree
+    executor: Executor
+    solver: str
+    row_orders: list[np.ndarray]
+    """Each partition's plain rows, in the order of its layout."""
+    needs: list[int] | None = None
+    """The bytes that each partition takes while it is factored or inverted, where memory is short."""
+    factorizations: int = 0
+    flops: float = 0.0
+    """Of the last factorisation, as counted by the kernels."""
+    diagonal: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    """Of R."""
+
+    @property
+    def size(self) -> int:
+        return int(self.tree.plan.columns[-1])
+
+    def up(
+        self, task: Callable[..., Any], arguments: Callable[[int], tuple], done: Callable[[int, Any], None], **more: Any
+    ) -> None:
+        self.executor.run(task, range(len(self.tree)), arguments, done, after=self.tree.children, **more)
+
+    def down(
+        self, task: Callable[..., Any], arguments: Callable[[int], tuple], done: Callable[[int, Any], None], **more: Any
+    ) -> None:
+        after = [[partition.parent] * (partition.parent >= 0) for partition in self.tree.partitions]
+        self.executor.run(task, range(len(self.tree))[::-1], arguments, done, after=after, **more)
+
+    def each(self, task: Callable[..., Any], arguments: Callable[[int], tuple] = lambda k: ()) -> list[Any]:
+        """Every partition's answer."""
+        answers: list[Any] = [None] * len(self.tree)
+        self.executor.run(task, range(len(self.tree)), arguments, answers.__setitem__, needs=self.needs)
+        return answers
+
+    def total(self, parts: list[np.ndarray]) -> np.ndarray:
+        """The sum of one vector from each partition, on its own columns."""
+        result = np.zeros(self.size)
+        for partition, part in zip(self.tree.partitions, parts, strict=True):
+            result[partition.pivots] += part[: partition.pivot_count]
+            result[partition.boundary] += part[partition.pivot_count :]
+        return result
+
+    def factor(self, equations: Equations, damping: float = 0.0) -> np.ndarray | None:
+        """Factor the equations, with a row sqrt(damping) × norm more for each column. Returns c, if it rides along."""
+        self.factorizations += 1
+        handed: dict[int, np.ndarray] = {}
+        self.diagonal, c, flops = np.empty(self.size), np.empty(self.size), np.zeros(len(self.tree))
+
+        def arguments(k: int) -> tuple:
+            rows = np.sqrt(damping) * equations.norms[self.tree.partitions[k].pivots] if damping else np.zeros(0)
+            triangles = [handed.pop(child) for child in self.tree.children[k]]
+            return equations.source, self.solver, self._plain(equations, k), rows, triangles
+
+        def done(k: int, answer: tuple) -> None:
+            own = self.tree.partitions[k].pivots
+            handed[k], self.diagonal[own], c[own], flops[k] = answer
+
+        self.up(tasks.reduce, arguments, done, needs=self.needs)
+        self.flops = float(flops.sum())
+        if self.solver == "cholmod":
+            from bundle.factor.cholmod import factor_whole
+
+            factor_whole(self)
+        return c if self.solver in ORTHOGONAL else None
+
+    def backward(self, z: np.ndarray) -> np.ndarray:
+        """R⁻¹ z."""
+        x, parts = z.copy(), self.tree.partitions
+
+        def done(k: int, local: np.ndarray) -> None:
+            x[parts[k].pivots] = local[: parts[k].pivot_count]
+
+        self.down(tasks.backward, lambda k: (x[parts[k].columns],), done)
+        return x
+
+    def forward(self, y: np.ndarray) -> np.ndarray:
+        """R⁻ᵀ y."""
+        z, parts = np.empty(self.size), self.tree.partitions
+        handed: dict[int, np.ndarray] = {}
+
+        def arguments(k: int) -> tuple:
+            local = np.concatenate([y[parts[k].pivots], np.zeros(len(parts[k].boundary))])
+            for child in self.tree.children[k]:
+                local[self.tree.in_parent[child]] += handed.pop(child)
+            return (local,)
+
+        def done(k: int, local: np.ndarray) -> None:
+            z[parts[k].pivots], handed[k] = local[: parts[k].pivot_count], local[parts[k].pivot_count :]
+
+        self.up(tasks.forward, arguments, done)
+        return z
+
+    def solve(self, y: np.ndarray) -> np.ndarray:
+        """(RᵀR)⁻¹ y."""
+        return self.backward(self.forward(y))
+
+    def step(self, equations: Equations, c: np.ndarray | None) -> np.ndarray:
+        """The least-squares solution, given what `factor` returned."""
+        return self.solve(equations.gradient) if c is None else self.backward(c)
+
+    def multiply(self, equations: Equations, x: np.ndarray) -> np.ndarray:
+        """GᵀG x."""
+        parts = self.each(tasks.multiply, lambda k: (equations.source, x[self.tree.partitions[k].columns]))
+        return self.total(parts) + equations.plain.T @ (equations.plain @ x)
+
+    def invert(self, equations: Equations, inspect: tasks.Inspector | None = None) -> Inverse:
+        """The walk down for the selected inverse. R must be the undamped factor of these equations."""
+        given: dict[int, list[np.ndarray]] = {}
+        blocks, kept = [np.zeros(0)] * len(self.tree), [list[Any]()] * len(self.tree)
+        hats = np.zeros(len(equations.rhs))
+
+        def arguments(k: int) -> tuple:
+            return equations.source, self._plain(equations, k), given.pop(k, []), inspect
+
+        def done(k: int, answer: tuple) -> None:
+            handed, blocks[k], hats[self.row_orders[k]], kept[k] = answer
+            for front, sigma in zip(self.tree.inputs(k), handed, strict=True):
+                given.setdefault(int(self.tree.of_front[front]), []).append(sigma)
+
+        self.down(tasks.invert, arguments, done, needs=self.needs)
+        return Inverse(np.concatenate(blocks), hats, kept)
+
+    def gram(self, rows: sparse.csr_array) -> np.ndarray:
+        """rows Σ rowsᵀ for any sparse rows, exactly: triangular solves along their paths to the root."""
+        by_column, parts = sparse.csr_array(rows.T), self.tree.partitions
+        live: list[np.ndarray] = []  # the rows that reach each partition
+        for k, partition in enumerate(parts):
+            own = by_column.indices[by_column.indptr[partition.pivots.start] : by_column.indptr[partition.pivots.stop]]
+            live.append(np.unique(np.concatenate([own, *(live[child] for child in self.tree.children[k])])))
+        handed: dict[int, np.ndarray] = {}
+        products: dict[int, np.ndarray] = {}
+
+        def arguments(k: int) -> tuple:
+            y = np.zeros((len(parts[k].columns), len(live[k])))
+            y[: parts[k].pivot_count] = by_column[parts[k].pivots][:, live[k]].toarray()
+            for child in handed.keys() & self.tree.children[k]:
+                y[np.ix_(self.tree.in_parent[child], np.searchsorted(live[k], live[child]))] += handed.pop(child)
+            return y, parts[k].pivot_count
+
+        def done(k: int, answer: tuple) -> None:
+            product, handed[k] = answer
+            for child in sorted(products.keys() & self.tree.children[k]):
+                at = np.searchsorted(live[k], live[child])
+                product[np.ix_(at, at)] += products.pop(child)
+            products[k] = product
+
+        reached = [k for k in range(len(parts)) if len(live[k])]
+        self.executor.run(tasks.gram, reached, arguments, done, after=self.tree.children)
+        result = np.zeros((rows.shape[0], rows.shape[0]))
+        for k in sorted(products):
+            result[np.ix_(live[k], live[k])] += products[k]
+        return result
+
+    def matrix(self) -> sparse.csr_array:
+        """R, with the zeros that merged fronts store."""
+        lengths, columns, values = zip(*self.each(tasks.entries), strict=True)
+        indices = np.concatenate([part.columns[own] for part, own in zip(self.tree.partitions, columns, strict=True)])
+        return sparse.csr_array(
+            (np.concatenate(values), indices, offsets(np.concatenate(lengths))), (self.size, self.size)
+        )
+
+    def _plain(self, equations: Equations, k: int) -> PlainRows:
+        rows = self.row_orders[k]
+        starts, columns, entries = local_rows(self.tree, k, equations.plain, rows)
+        return PlainRows(starts, columns, equations.plain.data[entries], equations.rhs[rows])
+
+
+def rows_by_partition(tree: Tree, plain: sparse.csr_array) -> list[np.ndarray]:
+    """The plain rows that each partition takes: those whose first column it eliminates. Empty rows go nowhere."""
+    rows = np.flatnonzero(np.diff(plain.indptr))
+    order, starts = sort_by(tree.of_columns(plain.indices[plain.indptr[rows]]), len(tree))
+    return np.split(rows[order], starts[1:-1])
+
+
+def local_rows(
+    tree: Tree, k: int, plain: sparse.csr_array, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Some plain rows' starts and columns within a partition, and their entries in the matrix."""
+    lengths = plain.indptr[rows + 1] - plain.indptr[rows]
+    entries = ranges(plain.indptr[rows], lengths)
+    return offsets(lengths).astype(np.int32), tree.partitions[k].local(plain.indices[entries]), entries

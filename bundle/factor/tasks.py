@@ -1,0 +1,140 @@
+"""What is done to one partition, wherever it lives. A task takes the store there and the partition's number, and only
+what crosses the partition's boundary goes in or comes out.
+
+The items are `fronts-k`, `tracks-k`, `factor-k` and `hats-k`. The rays' values come from a `Source`, which may compute them anew.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from bundle.factor import tracks as on_tracks
+from bundle.factor import triangular
+from bundle.factor.rows import Fronts, Jacobian, PlainRows, Tracks, empty_jacobian, no_tracks, pick
+from bundle.factor.solvers import reduce_partition
+from ordering.plan import offsets, ranges
+from storage import Store
+
+Source = Callable[[Store, int], Jacobian]
+Inspector = Callable[[Tracks, Jacobian, range, np.ndarray, np.ndarray, np.ndarray], list]
+"""Is shown a front's tracks, the rays' hats, its Σ and `where`, and returns what it wants kept."""
+
+
+def tracks_of(store: Store, k: int) -> Tracks:
+    return pick(Tracks, store.get(f"tracks-{k}"))
+
+
+def no_rays(store: Store, k: int) -> Jacobian:
+    """The source of a problem that has only plain rows."""
+    return empty_jacobian(no_tracks(), np.zeros(0, np.int8))
+
+
+def reduce(
+    store: Store,
+    k: int,
+    source: Source,
+    solver: str,
+    plain: PlainRows,
+    damping: np.ndarray,
+    triangles: list[np.ndarray],
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    """Returns the triangles to hand on, the diagonal of R, c and the flops."""
+    layout = store.get(f"fronts-{k}")
+    fronts, equations = pick(Fronts, layout), (tracks_of(store, k), source(store, k), plain)
+    factor, handed, flops = reduce_partition(solver, fronts, layout["front_rows"], equations, damping, triangles)
+    store.put(f"factor-{k}", {"factor": factor})
+    return handed, *triangular.ends(fronts, factor), flops
+
+
+def _factor(store: Store, k: int) -> tuple[Fronts, np.ndarray]:
+    return pick(Fronts, store.get(f"fronts-{k}")), store.get(f"factor-{k}")["factor"]
+
+
+def forward(store: Store, k: int, y: np.ndarray) -> np.ndarray:
+    triangular.forward(*_factor(store, k), y, np.empty(len(y)))
+    return y
+
+
+def backward(store: Store, k: int, x: np.ndarray) -> np.ndarray:
+    triangular.backward(*_factor(store, k), x, np.empty(len(x)))
+    return x
+
+
+def multiply(store: Store, k: int, source: Source, x: np.ndarray) -> np.ndarray:
+    y = np.zeros(len(x))
+    on_tracks.multiply(tracks_of(store, k), source(store, k), x, y, np.empty(len(x)))
+    return y
+
+
+def invert(
+    store: Store, k: int, source: Source, plain: PlainRows, given: list[np.ndarray], inspect: Inspector | None
+) -> tuple[list[np.ndarray], np.ndarray, np.ndarray, list]:
+    """Returns Σ_bb of each input, the nodes' own blocks of Σ, the plain rows' hats, and what the inspector kept."""
+    from bundle.factor import inverse
+
+    (fronts, factor), tracks, jacobian = _factor(store, k), tracks_of(store, k), source(store, k)
+    hats, cofactors = np.zeros((len(tracks.lead), 3)), np.zeros((len(jacobian.kind), 6))
+    row_hats, indices = np.zeros(len(plain.rhs)), np.zeros((3, fronts.columns.max() + 1), np.int64)
+    where, work = indices[0], np.empty(6 * indices.shape[1] + 16)
+
+    widths = store.get(f"fronts-{k}")["node_widths"]
+    lengths = np.repeat(widths, widths)  # each pivot's row of its node's block
+    block_rows, block_columns = (
+        np.repeat(np.arange(len(lengths)), lengths),
+        ranges(np.repeat(offsets(widths)[:-1], widths), lengths),
+    )
+    blocks, block_at, pivot_at = np.empty(len(block_rows)), offsets(lengths), offsets(fronts.pivots)
+
+    handed: dict[int, np.ndarray] = {}
+    kept = []
+    for front, lowest, sigma in inverse.invert_fronts(fronts, factor, given, handed, where):
+        own = slice(block_at[pivot_at[front]], block_at[pivot_at[front + 1]])
+        blocks[own] = sigma[block_rows[own] - pivot_at[front], block_columns[own] - pivot_at[front]]
+        if len(rows := range(fronts.row_starts[lowest], fronts.row_starts[front + 1])):
+            inverse.row_hats(plain, rows.start, rows.stop, sigma, where, row_hats)
+        if len(some := range(fronts.track_starts[lowest], fronts.track_starts[front + 1])):
+            inverse.track_hats(tracks, jacobian, some.start, some.stop, sigma, indices, work, hats, cofactors)
+            if inspect is not None:
+                kept += inspect(tracks, jacobian, some, hats, sigma, where)
+    store.put(f"hats-{k}", {"hats": hats, "cofactors": cofactors})
+    return [handed[front] for front in sorted(handed)], blocks, row_hats, kept
+
+
+def gram(store: Store, k: int, y: np.ndarray, pivots: int) -> tuple[np.ndarray, np.ndarray]:
+    """Rᵀ Z = Y for many columns, in the fronts that they reach. Returns this partition's part of ZᵀZ, and Y's boundary."""
+    from scipy.linalg import solve_triangular
+
+    fronts, factor = _factor(store, k)
+    product = np.zeros((y.shape[1], y.shape[1]))
+    for front in np.flatnonzero(fronts.pivots):
+        count, columns = (
+            fronts.pivots[front],
+            fronts.columns[fronts.column_starts[front] : fronts.column_starts[front + 1]],
+        )
+        own = y[columns[0] : columns[0] + count]
+        if len(live := np.flatnonzero(own.any(axis=0))):
+            rows = factor[fronts.factor_at[front] : fronts.factor_at[front + 1]].reshape(count, -1)
+            z = solve_triangular(rows[:, :count], own[:, live], trans="T", check_finite=False)
+            y[np.ix_(columns[count:], live)] -= rows[:, count:-1].T @ z
+            product[np.ix_(live, live)] += z.T @ z
+    return product, y[pivots:].copy()
+
+
+def entries(store: Store, k: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The stored upper trapezoids of R as compressed rows: each row's length, the columns and the values."""
+    fronts, factor = _factor(store, k)
+    lengths, columns, at = _trapezoids(fronts)
+    return lengths, columns, factor[at]
+
+
+def replace_entries(store: Store, k: int, values: np.ndarray) -> None:
+    fronts, factor = _factor(store, k)
+    factor[_trapezoids(fronts)[2]] = values
+    store.put(f"factor-{k}", {"factor": factor})
+
+
+def _trapezoids(fronts: Fronts) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    front = np.repeat(np.arange(len(fronts.pivots)), fronts.pivots)
+    row, width = np.arange(len(front)) - offsets(fronts.pivots)[front], np.diff(fronts.column_starts)[front]
+    columns = fronts.columns[ranges(fronts.column_starts[front] + row, width - row)]
+    return width - row, columns, ranges(fronts.factor_at[front] + row * (width + 2), width - row)

@@ -1,0 +1,132 @@
+"""Work on tracks with their points projected out. With B = Q T a track's derivatives by its point and J those by the
+nodes, the reduced rows are G = (I - Q Qᵀ) J, and the point follows the nodes: dP = T⁻¹ (shift - Qᵀ J x).
+"""
+
+from typing import Any
+
+import numpy as np
+
+from bundle.factor.rows import ABSENT, FREE, Jacobian, Tracks
+from bundle.factor.simd import helper, kernel, load6, pointer, store6, total
+
+
+@helper
+def _orthonormalise(q: Any, rhs: Any, rows: int, out: Any) -> None:
+    """Modified Gram-Schmidt on [B, rhs], in place."""
+    a = b = c = d = 0.0
+    for i in range(rows):
+        x = q[3 * i]
+        a, b, c, d = a + x * x, b + x * q[3 * i + 1], c + x * q[3 * i + 2], d + x * rhs[i]
+    i0 = 1.0 / np.sqrt(a)
+    t01, t02, s0 = b * i0, c * i0, d * i0
+    b = c = d = 0.0
+    for i in range(rows):
+        x = q[3 * i] * i0
+        y, z, r = q[3 * i + 1] - t01 * x, q[3 * i + 2] - t02 * x, rhs[i] - s0 * x
+        q[3 * i], q[3 * i + 1], q[3 * i + 2], rhs[i] = x, y, z, r
+        b, c, d = b + y * y, c + y * z, d + y * r
+    i1 = 1.0 / np.sqrt(b)
+    t12, s1 = c * i1, d * i1
+    c = d = 0.0
+    for i in range(rows):
+        y = q[3 * i + 1] * i1
+        z, r = q[3 * i + 2] - t12 * y, rhs[i] - s1 * y
+        q[3 * i + 1], q[3 * i + 2], rhs[i] = y, z, r
+        c, d = c + z * z, d + z * r
+    i2 = 1.0 / np.sqrt(c)
+    s2 = d * i2
+    for i in range(rows):
+        q[3 * i + 2] *= i2
+        rhs[i] -= s2 * q[3 * i + 2]
+    out[0], out[1], out[2] = i0, -t01 * i0 * i1, (t01 * t12 * i1 - t02) * i0 * i2
+    out[3], out[4], out[5] = i1, -t12 * i1 * i2, i2
+    out[6], out[7], out[8] = s0, s1, s2
+
+
+@helper
+def _spread(tracks: Tracks, jacobian: Jacobian, ray: int, a: float, b: float, y: np.ndarray) -> None:
+    """y += Jᵀ (a, b) for one ray."""
+    at = tracks.lead[ray]
+    store6(y, at, load6(y, at) + a * load6(jacobian.lead, 12 * ray) + b * load6(jacobian.lead, 12 * ray + 6))
+    for entry in range(tracks.tail_starts[ray], tracks.tail_starts[ray + 1]):
+        y[tracks.tail_columns[entry]] += a * jacobian.tail[entry, 0] + b * jacobian.tail[entry, 1]
+
+
+@helper
+def _ray_times(tracks: Tracks, jacobian: Jacobian, ray: int, x: np.ndarray) -> tuple[float, float]:
+    step = load6(x, tracks.lead[ray])
+    a, b = total(load6(jacobian.lead, 12 * ray) * step), total(load6(jacobian.lead, 12 * ray + 6) * step)
+    for entry in range(tracks.tail_starts[ray], tracks.tail_starts[ray + 1]):
+        value = x[tracks.tail_columns[entry]]
+        a, b = a + jacobian.tail[entry, 0] * value, b + jacobian.tail[entry, 1] * value
+    return a, b
+
+
+@kernel
+def orthonormalise(tracks: Tracks, jacobian: Jacobian, gradient: np.ndarray, squares: np.ndarray) -> float:
+    """Turn B into Q and T. Adds Gᵀ rhs and the squares of J's columns. Returns what the points alone would gain."""
+    gain = 0.0
+    for track in range(len(jacobian.kind)):
+        first, end = np.int64(tracks.ray_starts[track]), np.int64(tracks.ray_starts[track + 1])
+        out = pointer(jacobian.triangle, 9 * track)
+        if jacobian.kind[track] == FREE:
+            _orthonormalise(
+                pointer(jacobian.point, 6 * first), pointer(jacobian.rhs, 2 * first), 2 * (end - first), out
+            )
+            gain += out[6] * out[6] + out[7] * out[7] + out[8] * out[8]
+        else:
+            for i in range(9):
+                out[i] = 0.0
+            for i in range(6 * first, 6 * end):
+                pointer(jacobian.point, 0)[i] = 0.0
+        for ray in range(first, first if jacobian.kind[track] == ABSENT else end):
+            _spread(tracks, jacobian, ray, jacobian.rhs[ray, 0], jacobian.rhs[ray, 1], gradient)
+            a, b = load6(jacobian.lead, 12 * ray), load6(jacobian.lead, 12 * ray + 6)
+            store6(squares, tracks.lead[ray], load6(squares, tracks.lead[ray]) + a * a + b * b)
+            for entry in range(tracks.tail_starts[ray], tracks.tail_starts[ray + 1]):
+                squares[tracks.tail_columns[entry]] += jacobian.tail[entry, 0] ** 2 + jacobian.tail[entry, 1] ** 2
+    return gain
+
+
+@kernel
+def multiply(tracks: Tracks, jacobian: Jacobian, x: np.ndarray, y: np.ndarray, work: np.ndarray) -> None:
+    """y += GᵀG x. `work` has room for the rows of the longest track."""
+    for track in range(len(jacobian.kind)):
+        if jacobian.kind[track] == ABSENT:
+            continue
+        first, end = np.int64(tracks.ray_starts[track]), np.int64(tracks.ray_starts[track + 1])
+        s0 = s1 = s2 = 0.0
+        for ray in range(first, end):
+            a, b = _ray_times(tracks, jacobian, ray, x)
+            q, rows = pointer(jacobian.point, 6 * ray), pointer(work, 2 * (ray - first))
+            rows[0], rows[1] = a, b
+            s0, s1, s2 = s0 + (q[0] * a + q[3] * b), s1 + (q[1] * a + q[4] * b), s2 + (q[2] * a + q[5] * b)
+        for ray in range(first, end):
+            q, rows = pointer(jacobian.point, 6 * ray), pointer(work, 2 * (ray - first))
+            a, b = rows[0] - (q[0] * s0 + q[1] * s1 + q[2] * s2), rows[1] - (q[3] * s0 + q[4] * s1 + q[5] * s2)
+            _spread(tracks, jacobian, ray, a, b, y)
+
+
+@kernel
+def point_steps(tracks: Tracks, jacobian: Jacobian, x: np.ndarray, shift: float, steps: np.ndarray) -> None:
+    """Each point's step when the nodes take x. `shift` is 1, or 0 to leave out the points' own right-hand side."""
+    for track in range(len(jacobian.kind)):
+        t = pointer(jacobian.triangle, 9 * track)
+        s0, s1, s2 = shift * t[6], shift * t[7], shift * t[8]
+        if jacobian.kind[track] == FREE:
+            for ray in range(np.int64(tracks.ray_starts[track]), np.int64(tracks.ray_starts[track + 1])):
+                a, b = _ray_times(tracks, jacobian, ray, x)
+                q = pointer(jacobian.point, 6 * ray)
+                s0, s1, s2 = s0 - (q[0] * a + q[3] * b), s1 - (q[1] * a + q[4] * b), s2 - (q[2] * a + q[5] * b)
+        steps[track, 0] = t[0] * s0 + t[1] * s1 + t[2] * s2
+        steps[track, 1] = t[3] * s1 + t[4] * s2
+        steps[track, 2] = t[5] * s2
+
+
+@kernel
+def spread_rows(tracks: Tracks, jacobian: Jacobian, rows: np.ndarray, y: np.ndarray) -> None:
+    """y += Jᵀ rows."""
+    for track in range(len(jacobian.kind)):
+        if jacobian.kind[track] != ABSENT:
+            for ray in range(np.int64(tracks.ray_starts[track]), np.int64(tracks.ray_starts[track + 1])):
+                _spread(tracks, jacobian, ray, rows[ray, 0], rows[ray, 1], y)

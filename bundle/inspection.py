@@ -1,0 +1,144 @@
+"""Looking at a block without adjusting it: what is wrong or weak, its photo graph, and what its plan will cost."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from blocks.block import Block
+from bundle import preparation, starting
+from bundle.adjustment import make_options
+from bundle.errors import AdjustmentError
+from bundle.execution.threads import single_threaded_blas
+from bundle.factor.solvers import ORTHOGONAL
+from bundle.iteration import Solver
+from bundle.journal import Journal, Progress
+from bundle.model import subblock
+from bundle.quality.losses import robust_sigma
+from bundle.results.tables import ASIDE
+from bundle.screening.offsets import find_offset
+from bundle.screening.weaknesses import set_aside_sentence
+from bundle.workspace import Workspace
+from ordering import Graph, Plan
+from storage.budget import resident_memory
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    fault: str | None
+    """Why the block cannot be adjusted, if it cannot."""
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """The cost of a plan, found with no arithmetic on the equations."""
+
+    ordering: str
+    unknowns: int
+    """Other than tie points, as for the counts of nonzeros."""
+    normal_nonzeros: int
+    """Of the upper triangle of the reduced normal matrix."""
+    factor_nonzeros: int
+    flops: float
+    """Of one factorisation."""
+    largest_front: int
+    partitions: int
+    peak_memory_bytes: int
+    """Of this process with all statistics, with everything in memory."""
+    least_memory_bytes: int
+    """The smallest cap that will do."""
+    disk_bytes: int
+    """At most, under a cap."""
+    graph: Graph
+    plan: Plan
+
+
+@contextmanager
+def _workspace(block: Block, options: dict[str, Any], journal: Journal) -> Iterator[Workspace]:
+    workspace = Workspace(make_options(block, options), journal)
+    try:
+        with single_threaded_blas():
+            yield workspace
+    finally:
+        workspace.close()
+
+
+def check(block: Block, *, progress: Progress | None = None, **options: Any) -> Diagnosis:
+    """What is wrong or weak in a block. `adjust` reports the same. Of its options, those on memory and threads count.
+
+    Hinges show only in a factor, so the equations are factored once; an offset between navigation and control shows only
+    near the solution, so a block with both is given a few trial steps.
+    """
+    journal = Journal(progress)
+    with _workspace(block, options, journal) as workspace:
+        try:
+            diagnose(block, workspace, journal)
+        except AdjustmentError as error:
+            return Diagnosis(str(error), journal.warnings)
+    return Diagnosis(None, journal.warnings)
+
+
+def diagnose(block: Block, workspace: Workspace, journal: Journal) -> None:
+    problem = starting.make_problem(block, workspace, journal)
+    problem.sampling, solver = True, Solver(problem, journal, 4)
+    problem.evaluate()
+    both = len(block.navigation) and len(problem.values.anchors)
+    if both:
+        solver.converge()
+    solver.factor()
+    if both and (
+        offset := find_offset(problem, max(robust_sigma(problem.now.sample), 1.0), workspace.options.critical)
+    ):
+        journal.warn(offset.sentence)
+    points, status = map(np.concatenate, zip(*problem.system.each(subblock.points_aside), strict=True))
+    for code, reason in ASIDE.items():
+        if len(own := np.sort(points[status == code])):
+            journal.warn(set_aside_sentence("point", reason, len(own), block.points.names.listing(own)))
+
+
+def _screened(block: Block, workspace: Workspace, journal: Journal) -> preparation.Screened:
+    return preparation.screen(*starting.with_start_values(block, workspace, journal), workspace, journal)
+
+
+def photo_graph(block: Block) -> "nx.Graph":
+    """The photos that take part, by name, with an edge where they share points; `ties` says how many."""
+    journal = Journal()
+    with _workspace(block, {}, journal) as workspace:
+        screened = _screened(block, workspace, journal)
+        return screened.unknowns.graph(screened.values).to_networkx()
+
+
+def predict(block: Block, **options: Any) -> Prediction:
+    """What `adjust` would cost with these options."""
+    journal = Journal()
+    with _workspace(block, options, journal) as workspace:
+        taken = resident_memory()
+        screened = _screened(block, workspace, journal)
+        planned, solver = preparation.plan(screened, workspace), workspace.options.solver
+    plan, graph, needs, selection = planned.tree.plan, planned.graph, planned.needs, screened.unknowns.selection
+    a, b = graph.edges()
+    normal = (graph.widths[a] * graph.widths[b]).sum() // 2 + (graph.widths * (graph.widths + 1) // 2).sum()
+    # The points' own rows: a pair of rays costs 216 flops in a Schur complement, and some 13 times that in reflections,
+    # by the time that their rows are compressed to the fronts' triangles.
+    pairs = selection.ties.sum() / 2 + 2 * planned.rays.sum()
+    flops = plan.flops(solver in ORTHOGONAL) + pairs * (2_800 if solver in ORTHOGONAL else 216)
+    return Prediction(
+        plan.name,
+        int(plan.columns[-1]),
+        int(normal),
+        plan.nonzeros,
+        float(flops),
+        plan.largest_front,
+        len(planned.tree),
+        taken + needs.in_memory(workspace.threads),
+        taken + needs.least(workspace.threads),
+        needs.stored,
+        graph,
+        plan,
+    )

@@ -1,0 +1,108 @@
+"""Gauss-Newton, damped only when the cost rises, and with a new factor only when the last one no longer serves."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bundle.factor import rank
+from bundle.factor.refinement import conjugate_gradients
+from bundle.factor.solvers import ORTHOGONAL
+from bundle.journal import Journal
+from bundle.model.problem import Problem
+from bundle.screening.datum import undetermined
+
+COST_TOLERANCE = 1e-6
+"""No run ends while a step still takes this share off the cost."""
+_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-5, 1e-10, 1e8
+_LARGE = 50_000  # measurements
+
+
+@dataclass(eq=False)
+class Solver:
+    problem: Problem
+    journal: Journal
+    max_iterations: int
+    checkpoint: Callable[[], None] = lambda: None
+    usable: bool = False
+    """Whether there is an undamped factor, at whatever values."""
+    damping: float = 0.0
+
+    def factor(self, damping: float = 0.0) -> np.ndarray | None:
+        """Factor the current equations, and refuse them if they leave something undetermined."""
+        system, equations = self.problem.system, self.problem.now.equations
+        with self.journal.phase("factor", f"Factorisation {system.factorizations + 1}"):
+            c, self.usable = system.factor(equations, damping), not damping
+            if not damping and rank.is_singular(system, equations):
+                raise undetermined(self.problem)
+        return c
+
+    def converge(self, interrupt: Callable[[], bool] = lambda: False) -> bool:
+        """Iterate to the minimum, and note in the journal why it ended. Returns False if `interrupt` ended it."""
+        problem, journal, before, probed = self.problem, self.journal, np.inf, False
+        journal.converged = False
+        for _ in range(self.max_iterations):
+            if interrupt():
+                return False
+            cost, damped = problem.now.cost, self.damping > 0
+            # In a large block, what is left to do may move no unknown by more than 1e-3 of its standard deviation.
+            # In a small one an iteration costs next to nothing, and 1e-7 is asked for.
+            variance = max(cost / max(problem.now.redundancy, 1), 1e-6)
+            enough = variance * (1e-6 if problem.measurements > _LARGE else 1e-14)
+            expected, accepted = self.step(1e-5, 0.3 * enough, negligible=1e-9 * cost + enough)
+            small = (cost - problem.now.cost if accepted else expected) <= COST_TOLERANCE * cost + enough
+            rate, before = expected / before if before < np.inf else 1.0, max(expected, 1e-300)
+            if small and damped and not probed:  # damping alone may have made the step short: try a full one
+                self.damping, probed = 0.0, True
+            elif small and (not accepted or damped or expected * min(rate, 1.0) <= enough or 0.1 < rate != 1.0):
+                journal.converged, self.damping = True, 0.0
+                journal.stopped = "the steps have become negligible" if rate <= 0.1 else "the cost has stopped falling"
+                return True
+            if self.damping > _MOST_DAMPING:
+                journal.stopped, self.damping = "no step lowers the cost, however much it is damped", 0.0
+                return True
+        journal.stopped = f"the cost was still falling after {self.max_iterations} iterations"
+        return True
+
+    def step(self, share: float, enough: float, negligible: float = 0.0) -> tuple[float, bool]:
+        """One iteration. Returns the decrease of the cost that the linear model expects, and whether it was taken."""
+        problem, system, journal = self.problem, self.problem.system, self.journal
+        now, x, passes, damping = problem.now, None, 0, self.damping
+        with journal.phase("iterate", f"Iteration {len(journal.history) + 1}"):
+            if self.usable and not damping and (most := self._passes_worth_a_factor()) >= 4:
+                x, passes = conjugate_gradients(system, now.equations, share, enough, most)
+            factored = x is None
+            if x is None:
+                x = system.step(now.equations, self.factor(damping))
+            expected = (
+                now.gain + float(x @ now.equations.gradient) + damping * float(np.sum((x * now.equations.norms) ** 2))
+            )
+            trial = problem.attempt(x)
+            # A step too small for the cost to show, through its rounding, is taken on trust.
+            accepted = trial.cost <= now.cost + (negligible if expected <= negligible else 0.0)
+            problem.decide(trial if accepted else None)
+        if not accepted:
+            self.damping = max(10 * damping, _FIRST_DAMPING)
+        elif now.cost - trial.cost > 0.5 * expected:
+            self.damping = damping / 10 if damping > 10 * _LEAST_DAMPING else 0.0
+        journal.history.append(
+            {
+                "iteration": len(journal.history) + 1,
+                "stage": journal.stage if journal.rounds == 0 else f"round {journal.rounds}",
+                "sum_of_squares": problem.now.cost,
+                "damping": damping,
+                "accepted": bool(accepted),
+                "factored": factored,
+                "passes": passes,
+            }
+        )
+        self.checkpoint()
+        return expected, accepted
+
+    def _passes_worth_a_factor(self) -> int:
+        """By counts and not by the clock, so that a run can be repeated. A pass waits for memory, not for flops."""
+        system, rays = self.problem.system, self.problem.measurements
+        if rays <= _LARGE:
+            return 0
+        per_ray = 4_000 if system.solver in ORTHOGONAL else 1_200
+        return min(int((system.flops + per_ray * rays) / (500 * rays + 50 * system.tree.plan.stored)), 40)

@@ -1,0 +1,1 @@
+"""Precision and reliability: the tests of the observations, and the elimination of blunders."""

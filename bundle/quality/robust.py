@@ -1,0 +1,137 @@
+"""The robust stage, for errors so large that the linear theory of Q_vv does not hold.
+
+Cauchy's loss, narrowed as the fit improves, brings the photos near their places in spite of such errors. What is then
+far out is removed on trial, and the rounds of plain least squares that follow let back in whatever proves innocent.
+"""
+
+import numpy as np
+
+from blocks.cameras.model import OUT_SIZE
+from bundle.iteration import Solver
+from bundle.model import points, subblock
+from bundle.model.problem import Problem
+from bundle.model.survey import ATTITUDE, CONTROL, POSITION
+from bundle.quality import marks
+from bundle.quality.losses import CAUCHY, HUBER, SQUARES, robust_sigma
+from bundle.quality.snooping import LEAST_SIGMA0
+from ordering.plan import ranges
+from storage import Store
+
+_GROSS, _APART = 100.0, 12.0  # sigmas, and times the typical residual
+_WIDTHS = {HUBER: 2.0, CAUCHY: 3.0}  # in robust sigmas
+_FAR = 8.0
+_KINDS = (CONTROL, POSITION, ATTITUDE)
+
+
+def _scales(problem: Problem) -> np.ndarray:
+    """The typical residual in sigmas: of image measurements, then of each kind of plain row."""
+    image, sizes = max(robust_sigma(problem.now.sample), LEAST_SIGMA0), _sizes(problem)
+    used = problem.observed & (problem.weights.used > 0)
+    return np.array(
+        [image, *(max(robust_sigma(sizes[used & (problem.survey.kind == kind)]), image, 1.0) for kind in _KINDS)]
+    )
+
+
+def _sizes(problem: Problem) -> np.ndarray:
+    return np.abs(
+        np.where(problem.observed & (problem.weights.used > 0), problem.now.residuals / problem.now.sigma, 0.0)
+    )
+
+
+def has_gross_errors(problem: Problem) -> bool:
+    largest = [problem.now.largest, *(_sizes(problem)[problem.survey.kind == kind].max(initial=0.0) for kind in _KINDS)]
+    return bool((largest > np.maximum(_GROSS, _APART * _scales(problem))).any())
+
+
+def reweight(solver: Solver, loss: int) -> None:
+    """Iterate with a robust loss until its width has settled."""
+    problem, before = solver.problem, np.inf
+    for _ in range(solver.max_iterations):
+        scales = _scales(problem)
+        problem.weights.loss = np.array([loss, *(_WIDTHS[loss] * scales)])
+        cost = problem.evaluate().cost
+        _, accepted = solver.step(1e-2, 0.0)
+        if (accepted and scales[0] > 0.95 * before and problem.now.cost > 0.99 * cost) or solver.damping > 1e4:
+            break
+        before = scales[0]
+    solver.damping = 0.0
+
+
+def remove_gross_errors(solver: Solver) -> None:
+    problem = solver.problem
+    reweight(solver, CAUCHY)
+    scales, survey, weights = _scales(problem), problem.survey, problem.weights
+    far = (
+        _sizes(problem) > np.append(_GROSS * np.minimum(scales[1:], max(scales[0], 1.0)), [np.inf, np.inf])[survey.kind]
+    )
+    # Where most of one coordinate is far out, the fault is systematic: it is left in, to be named.
+    anchors_at_fault = False
+    for kind in _KINDS:
+        for component in range(3):
+            own = problem.observed & (survey.kind == kind) & (survey.component == component)
+            if far[own].sum() > 0.5 * own.sum():
+                far[own], anchors_at_fault = False, True
+    # A control point with one ray has no place without its coordinates, so there the ray goes.
+    rays = np.bincount(problem.unknowns.selection.anchors.rays["at"], minlength=len(weights.alive))
+    of_control = np.flatnonzero(survey.kind == CONTROL)
+    far[of_control[rays[survey.owner[of_control]] < 2]] = False
+    rows = np.flatnonzero(far)
+    errors, first_plain = (
+        -problem.now.residuals[rows] / problem.now.sigma[rows],
+        len(problem.unknowns.block.observations),
+    )
+    notes = np.column_stack(
+        [rows, errors, errors, np.abs(errors), first_plain + rows, np.full(len(rows), marks.ON_TRIAL)]
+    )
+    weights.noted = marks.apply_notes(weights.noted, notes, weights.used)
+    removed = problem.system.each(
+        _remove_rays, lambda k: (_FAR * scales[0], np.inf if anchors_at_fault else _GROSS * scales[0])
+    )
+    _restore_loose_anchors(problem, np.concatenate(removed))
+    weights.loss = np.array([SQUARES, 1.0, 1.0, 1.0, 1.0])
+
+
+def _restore_loose_anchors(problem: Problem, removed: np.ndarray) -> None:
+    """An anchor that is left with fewer than two rays, and not all its coordinates, is held by what it has lost."""
+    anchors, survey, weights = problem.unknowns.selection.anchors, problem.survey, problem.weights
+    left = np.bincount(anchors.rays["at"], ~np.isin(anchors.rays["row"], removed), len(anchors))
+    rows = np.flatnonzero(survey.kind == CONTROL)
+    rows = rows[left[survey.owner[rows]] < 2]
+    weights.used[rows[weights.used[rows] == 0]] = 2
+    weights.alive[(left == 0) & np.isnan(anchors.surveyed).any(axis=1)] = False
+
+
+def _remove_rays(store: Store, k: int, limit: float, anchor_limit: float) -> np.ndarray:
+    """Remove the rays that disagree with most of their point's. Returns the block's rows of the anchors' rays that go."""
+    before, arrays, rows = store.get(f"state-{k}"), subblock.linearised(store, k), store.get(f"origin-{k}")["row"]
+    state = {**before, **{name: before[name].copy() for name in ("points", "used", "status")}}
+    tracks, rays, _ = subblock.rays_with(store, k, state)
+    if len(rows) == 0:
+        return rows
+    live, starts, counts = arrays["scale"] > 0, tracks.ray_starts[:-1], np.diff(tracks.ray_starts)
+    residuals = np.zeros((len(live), 2))
+    residuals[live] = -arrays["rhs"][live] / arrays["scale"][live, None]
+    worst = np.maximum.reduceat(np.hypot(*residuals.T), starts)
+    tie, aside = rays.anchor < 0, np.isin(state["status"], (points.NO_BASE, points.BEHIND))
+    chosen, contested = np.flatnonzero(tie & ((worst > limit) | (aside & (counts > 2)))), np.zeros(len(tie), bool)
+    directions = subblock.directions_of(rays)
+    points.find_consensus(
+        tracks, rays, directions, chosen, limit, state["points"], residuals, contested, np.empty(OUT_SIZE)
+    )
+    size = np.hypot(*residuals.T)
+    far = size > np.where(tie, limit, anchor_limit).repeat(counts)
+    agreeing = np.add.reduceat(~far, starts, dtype=np.int64)
+    whole = np.zeros(len(tie), bool)
+    whole[chosen] = (agreeing[chosen] < 2) | (contested[chosen] & (agreeing[chosen] < counts[chosen]))
+    state["status"][chosen] = points.SOUND
+    far[ranges(starts[whole], counts[whole])] = True
+    out, of_track = np.flatnonzero(far), np.repeat(np.arange(len(tie)), counts)[far]
+    errors = np.where(np.isfinite(residuals[out]), -residuals[out], np.nan)
+    group, action = (
+        np.where(whole[of_track], rows[starts[of_track]], rows[out]),
+        np.where(whole[of_track], marks.FOR_GOOD, marks.ON_TRIAL),
+    )
+    notes = np.column_stack([out, errors, np.abs(errors).max(axis=1), group, action])
+    state["noted"] = marks.apply_notes(state["noted"], notes, state["used"])
+    store.put(f"state-{k}", marks.retire_points(store, k, state))
+    return rows[out[~tie[of_track]]]

@@ -1,0 +1,86 @@
+"""The warnings that the finished adjustment gives rise to."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from blocks.names import Names
+from bundle.journal import counted
+from bundle.results.table import Table
+from bundle.results.tables import ASIDE, Outcome
+from bundle.screening.weaknesses import set_aside_sentence
+
+_CORRELATED = 0.95
+
+
+def remarks(outcome: Outcome, blunders: Table, control: Table, correlations: Table, eliminating: bool) -> Iterator[str]:
+    names, aside = outcome.problem.unknowns.block.points.names, outcome.collection.aside
+    for status, reason in ASIDE.items():
+        if len(points := np.sort(aside["point"][aside["status"] == status])):
+            yield set_aside_sentence("point", reason, len(points), names.listing(points))
+    if outcome.problem.now.redundancy < 1:
+        yield "The block has no redundancy: nothing checks it, and its standard deviations rest on the given sigmas alone."
+    if outcome.tests is not None:
+        yield from _blunders(outcome, blunders, eliminating)
+        yield from _check_points(outcome, control)
+        yield from _correlations(correlations)
+
+
+def _blunders(outcome: Outcome, table: Table, eliminating: bool) -> Iterator[str]:
+    kind, removed = table["kind"], table["action"] == "removed"
+    anchors = outcome.problem.unknowns.selection.anchors
+    if len(lost := anchors.point[~outcome.living_anchors & (anchors.control >= 0)]):
+        names = outcome.problem.unknowns.block.points.names.take(lost)
+        yield f"Control points removed whole, since their measurements and their coordinates disagree: {', '.join(names)}."
+    for action, chosen in (("removed as blunders", removed), ("suspect, but kept", ~removed)):
+        if len(rows := np.flatnonzero(chosen & (kind == "control") & np.isfinite(table["estimate"]))):
+            entries = (
+                f"{table['component'][row]} of {table['point'][row]} ({table['estimate'][row]:+.3g})" for row in rows
+            )
+            yield f"Control coordinates {action}: {', '.join(entries)}."
+        if len(rows := np.flatnonzero(chosen & (kind == "navigation"))):
+            photos = Names(dict.fromkeys(table["photo"][rows]))
+            yield f"{counted(len(rows), 'navigation value')} {action}, in {photos.listing(np.arange(len(photos)))}."
+    if eliminating and (kept := ~removed).any():
+        yield _kept(len(set(table["group"][kept])))
+
+
+def _kept(count: int) -> str:
+    return (
+        f"{counted(count, 'blunder')} could not be removed, since the observations concerned cannot be told apart or "
+        "spared: without them, photos or the datum would be undetermined. They are in blunders.csv as reported."
+    )
+
+
+def _check_points(outcome: Outcome, table: Table) -> Iterator[str]:
+    control = outcome.problem.unknowns.block.control
+    rows = control.names.find(table["point"])
+    errors, sigma = (
+        table.array("dX", "dY", "dZ"),
+        np.hypot(table.array("sigma_X", "sigma_Y", "sigma_Z"), np.nan_to_num(control.sigma[rows])),
+    )
+    far = (np.abs(errors) > outcome.critical * sigma) & control.check[rows, None]
+    if far.any() and outcome.problem.unknowns.movable.all():
+        entries = [
+            f"{table['point'][row]} ({', '.join(f'd{axis} {errors[row, at]:+.3g}' for at, axis in enumerate('XYZ') if far[row, at])})"
+            for row in np.flatnonzero(far.any(axis=1))
+        ]
+        more = f" and {len(entries) - 12} more" * (len(entries) > 12)
+        yield f"Check points that are farther off than their precision allows: {', '.join(entries[:12])}{more}."
+
+
+def _correlations(table: Table) -> Iterator[str]:
+    rows = [row for row in table.rows() if abs(row["correlation"]) > _CORRELATED]
+    cameras = list(dict.fromkeys(row["camera"] for row in rows))
+    for camera in cameras[:3]:
+        pairs = ", ".join(
+            f"{row['parameter']} with {row['other']} ({row['correlation']:+.3f})"
+            for row in rows
+            if row["camera"] == camera
+        )
+        yield (
+            f"Camera {camera} has strongly correlated parameters, which the block can hardly tell apart: {pairs}. "
+            "Estimate fewer, give them priors, or add control, relief or oblique photos."
+        )
+    if len(cameras) > 3:
+        yield f"{counted(len(cameras) - 3, 'more camera')} with strongly correlated parameters: see correlations.csv."

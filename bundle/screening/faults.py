@@ -1,0 +1,101 @@
+"""Mistakes that run through a whole table: exchanged axes, wrong units, mirrored images.
+
+Each is a hypothesis. It is named when the rays miss their points widely as things stand, and hit them once it is undone.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from blocks.block import Block
+from blocks.geodesy import Frame
+from bundle.errors import AdjustmentError
+from bundle.model.initial import directions, intersect
+from bundle.model.unknowns import Unknowns, Values
+
+FOOT = 0.3048
+_BETTER = 0.2  # a hypothesis must cut the typical miss to this share
+
+
+def _image_variants(block: Block, photo: np.ndarray, xy: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+    frames = np.array([camera.frame or (0, 0, 0, 0) for camera in block.cameras.values()], float)[
+        block.photos.camera[photo]
+    ]
+    mirrored = frames[:, :2] + frames[:, 2:] - xy
+    yield "image y is flipped", np.column_stack([xy[:, 0], mirrored[:, 1]])
+    yield "image x is flipped", np.column_stack([mirrored[:, 0], xy[:, 1]])
+    yield "image x and y (column and row) are swapped", xy[:, ::-1]
+
+
+def _miss(rays: np.ndarray, towards: np.ndarray) -> float:
+    """The typical angle between rays and the directions that they should have."""
+    angles = np.arctan2(np.linalg.norm(np.cross(rays, towards), axis=1), (rays * towards).sum(axis=1))
+    return float(np.quantile(np.nan_to_num(angles, nan=np.pi), 0.7))
+
+
+def refuse_mistaken_control(unknowns: Unknowns, values: Values, frame: Frame) -> None:
+    """Compare the control with its rays from the start values, and the navigation with those start values."""
+    block, selection, anchors = unknowns.block, unknowns.selection, unknowns.selection.anchors
+    navigation, slot = block.navigation, selection.slot[block.navigation.photo]
+    rows = (slot >= 0) & np.isfinite(navigation.position).all(axis=1)
+    if rows.sum() > 1:
+        start, observed = frame.from_local(values.position[slot[rows]]), navigation.position[rows]
+        apart = np.median(np.linalg.norm(start - observed, axis=1))
+        for fault, mended in _coordinate_variants(observed) if apart > 0.1 * np.ptp(start, axis=0).max() else ():
+            if np.median(np.linalg.norm(start - mended, axis=1)) < 0.1 * apart:
+                raise AdjustmentError(f"the navigation does not fit the photos' start values: {fault}")
+
+    chosen = np.isfinite(anchors.surveyed).all(axis=1)[anchors.rays["at"]]
+    at, slot, xy = (anchors.rays[name][chosen] for name in ("at", "photo", "xy"))
+    if len(np.unique(at)) < 2:
+        return
+    photo, centres, rotation = selection.photos[slot], values.position[slot], values.rotation[slot]
+    rays, towards = directions(block, photo, xy, rotation), frame.to_local(anchors.surveyed[at]) - centres
+    if (miss := _miss(rays, towards)) < 0.01:
+        return
+    against = "the navigation" if len(navigation) else "the photos' start values"
+    found = [
+        (_miss(rays, frame.to_local(mended) - centres), f"the control does not fit {against}: {fault}")
+        for fault, mended in _coordinate_variants(anchors.surveyed[at])
+    ]
+    for fault, mended in _image_variants(block, photo, xy):
+        message = (
+            f"the control points' measurements do not fit {against}, but would if {fault}. Check observations.csv, for "
+            "the control points and for the rest: pixels count from the top left corner, x to the right and y down"
+        )
+        found.append((_miss(directions(block, photo, mended, rotation), towards), message))
+    best, message = min(found)
+    if best < min(_BETTER * miss, 0.05) or (best < 0.02 and best < 0.5 * miss):
+        raise AdjustmentError(message)
+
+
+def _coordinate_variants(xyz: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+    yield "its easting and northing are swapped. X is east and Y is north; exchange the two columns", xyz[:, [1, 0, 2]]
+    for factor, unit in ((FOOT, "feet against metres"), (1 / FOOT, "metres against feet")):
+        mend = f"too {'large' if factor < 1 else 'small'} by the factor {1 / FOOT:.4f} ({unit}). Convert them, or give that table its own crs"
+        yield f"its coordinates are {mend}", xyz * factor
+        yield f"its heights are {mend}", xyz * (1, 1, factor)
+
+
+def refuse_mirrored_images(block: Block, sample: int = 3000) -> None:
+    """For start values that contradict the tie points: would they agree if the images were read another way?"""
+    _, batch = next(block.observations.batches())
+    posed = np.isfinite(block.photos.rotation[:, 0, 0] + block.photos.position[:, 0])[batch.photo]
+    rays = np.bincount(batch.point[posed], minlength=len(block.points))
+    # Only points that several strips see can tell: within one strip, a flip across the flight does no harm.
+    wanted = np.argsort(-rays, kind="stable")[: min(sample, np.count_nonzero(rays > 1) // 5 + 1)]
+    rows = np.flatnonzero(posed & np.isin(batch.point, wanted))
+    photo, xy, at = batch.photo[rows], batch.xy[rows], np.unique(batch.point[rows], return_inverse=True)[1]
+    centres = block.photos.position[photo]
+
+    def miss(measured: np.ndarray) -> float:
+        rays = directions(block, photo, measured, block.photos.rotation[photo])
+        normal, right = intersect(at, at.max() + 1, centres, rays)
+        return _miss(rays, np.linalg.solve(normal + 1e-12 * np.eye(3), right[:, :, None])[at, :, 0] - centres)
+
+    best, fault = min((miss(mended), fault) for fault, mended in _image_variants(block, photo, xy))
+    if best < min(_BETTER * miss(xy), 0.05):
+        raise AdjustmentError(
+            f"the measurements do not fit the photos' start values, but would if {fault}. Check observations.csv: "
+            "pixels count from the top left corner with y down, and millimetres from the centre with y up"
+        )

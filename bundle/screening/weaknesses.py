@@ -1,0 +1,53 @@
+"""Sentences on what was set aside, and on what is used although it is weak or odd."""
+
+import numpy as np
+
+from blocks.block import Block
+from bundle.journal import counted
+from bundle.model.selection import Selection
+
+_FEW_POINTS = 9
+
+
+def describe_selection(block: Block, selection: Selection) -> list[str]:
+    tables = {"photo": block.photos.names, "point": block.points.names, "control": block.control.names}
+    sentences = [
+        set_aside_sentence(
+            "control point" if kind == "control" else kind, reason, len(rows), tables[kind].listing(rows)
+        )
+        for kind, reason, rows in selection.set_aside
+        if len(rows)
+    ]
+    navigated = np.isin(selection.photos, block.navigation.photo)
+    if len(weak := selection.photos[(selection.measurements < _FEW_POINTS) & ~navigated]):
+        sentences.append(
+            f"A blunder is hard to find in a photo with fewer than {_FEW_POINTS} points, and there "
+            f"{'is' if len(weak) == 1 else 'are'} {len(weak):,}: {block.photos.names.listing(weak)}."
+        )
+    return sentences + _outside_frames(block)
+
+
+def set_aside_sentence(noun: str, reason: str, count: int, listing: str) -> str:
+    return f"{counted(count, noun)} {'was' if count == 1 else 'were'} set aside ({reason}): {listing}."
+
+
+def _outside_frames(block: Block) -> list[str]:
+    everywhere = (-np.inf, -np.inf, np.inf, np.inf)
+    frames = np.array([camera.frame or everywhere for camera in block.cameras.values()], float)
+    count, worst, example = 0, 0.0, ""
+    for _, batch in block.observations.batches():
+        x, y = batch.xy[:, 0], batch.xy[:, 1]
+        (left, top), (right, bottom) = frames[:, :2].max(axis=0), frames[:, 2:].min(axis=0)
+        rows = np.flatnonzero((x < left) | (x > right) | (y < top) | (y > bottom))
+        own = frames[block.photos.camera[batch.photo[rows]]]
+        beyond = np.maximum(own[:, :2] - batch.xy[rows], batch.xy[rows] - own[:, 2:]).max(axis=1, initial=0.0)
+        count += np.count_nonzero(beyond)
+        if beyond.max(initial=0.0) > worst:
+            row, worst = rows[beyond.argmax()], beyond.max()
+            example = f"point {block.points.names[batch.point[row]]} in photo {block.photos.names[batch.photo[row]]}"
+    if count == 0:
+        return []
+    return [
+        f"{counted(count, 'measurement')} outside the image's frame {'was' if count == 1 else 'were'} used; the farthest, "
+        f"by {worst:.3g}, is {example}. If there are many, check the camera's width and height."
+    ]

@@ -1,0 +1,87 @@
+"""Where a run keeps its arrays and who works on them: the store, the executor and the scratch folder."""
+
+import tempfile
+from pathlib import Path
+
+from bundle import memory
+from bundle.execution.threads import Executor, available_cores
+from bundle.journal import Journal
+from bundle.options import Options
+from storage import Store
+from storage.budget import memory_limit, release_memory, resident_memory
+from storage.checkpoints import Scratch
+
+_SMALL = 100_000  # measurements that fit anywhere that Python runs
+_PER_MEASUREMENT = 450  # bytes in memory, before the plan says better
+
+
+def default_cap() -> int:
+    return int(0.85 * memory_limit())
+
+
+def fits(measurements: int, cap: int | None) -> bool:
+    """Whether a block of this size is likely to be adjusted in memory."""
+    if cap is None and measurements < _SMALL:
+        return True
+    return resident_memory() + memory.CODE + memory.BATCH_WORK + _PER_MEASUREMENT * measurements < (
+        cap or default_cap()
+    )
+
+
+class Workspace:
+    def __init__(self, options: Options, journal: Journal) -> None:
+        self.options, self.store = options, Store()
+        self.threads = options.threads or available_cores()
+        self.closed = False
+        self._scratch: Scratch | None = None
+        self.executor = Executor(self.store, self.threads)
+        if options.scheduler is not None:
+            from bundle.execution.cluster import ClusterExecutor
+
+            self.executor = ClusterExecutor(self.store, self.threads, options.scheduler)
+        self.executor.progress = journal.advance
+
+    @property
+    def scratch(self) -> Scratch:
+        if self._scratch is None:
+            self._scratch = Scratch(Path(self.options.scratch or tempfile.gettempdir()))
+        return self._scratch
+
+    @property
+    def checkpoints(self) -> bool:
+        """A cluster needs them to replace a worker."""
+        return self.options.scratch is not None or self.options.scheduler is not None
+
+    def expect(self, measurements: int, points: int) -> None:
+        """Before the measurements are sorted."""
+        if not fits(measurements, self.options.cap):
+            release_memory()
+            taken = resident_memory() + memory.CODE + memory.BATCH_WORK + memory.PER_POINT * points
+            self._limit(max(((self.options.cap or default_cap()) - taken) // 2, 0))
+
+    def budget(self, needs: memory.Needs, measurements: int) -> list[int] | None:
+        """Once the plan is made. Returns what each partition needs, if tasks have to wait for memory."""
+        if self.options.cap is None and measurements < _SMALL and needs.in_memory(self.threads) < 1e9:
+            return None
+        if self.store.capacity is not None:
+            release_memory()
+        cap, taken = self.options.cap or default_cap(), resident_memory() - self.store.resident
+        if self.store.capacity is None and taken + needs.in_memory(self.threads) < cap:
+            return None
+        self.executor.allowance, capacity = needs.share(cap, taken, self.threads)
+        self._limit(capacity)
+        return needs.partitions
+
+    def _limit(self, capacity: int) -> None:
+        self.store.folder = self.scratch.store_folder
+        self.store.limit(capacity)
+
+    def close(self, *, failed: bool = False) -> None:
+        """After a failure, a checkpoint in a scratch folder that the user named stays."""
+        if self.closed:
+            return
+        self.closed = True
+        self.executor.close()
+        self.store.clear()
+        if self._scratch is not None:
+            self._scratch.close(keep_checkpoint=failed and self.options.scratch is not None)
