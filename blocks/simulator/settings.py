@@ -13,95 +13,79 @@ CALIBRATED = ("f", "x0", "y0", "k1", "k2", "k3", "p1", "p2", "b1", "b2")
 _POSITIVE = 1e-9
 
 
-def _number(default: float | None, low: float = 0, high: float = inf) -> Any:
-    return field(default=default, metadata={"range": (low, high)})
+def _number(default: float | None, about: str, low: float = 0, high: float = inf) -> Any:
+    return field(default=default, metadata={"about": about, "range": (low, high)})
 
 
-def _choice(*choices: str) -> Any:
-    return field(default=choices[0], metadata={"choices": choices})
+def _choice(choices: str, about: str) -> Any:
+    return field(default=choices.split()[0], metadata={"about": about, "choices": choices.split()})
+
+
+def _plain(default: bool | str | None, about: str) -> Any:
+    return field(default=default, metadata={"about": about})
 
 
 @dataclass(frozen=True)
 class Simulation:
     """Lengths are metres and angles are degrees, whatever the block's system. Errors are standard deviations."""
 
-    strips: int = _number(3, 1)
-    photos_per_strip: int = _number(6, 2)
-    forward_overlap: float = _number(0.6, 0.5, 0.95)
-    side_overlap: float = _number(0.3, 0, 0.95)
-    cross_strips: int = _number(0)
-    flying_height: float = _number(1000.0, _POSITIVE)
-    """Above the mean ground."""
-    ground_height: float = _number(0.0, -inf)
-    relief: float | None = _number(None)
-    """The ground stays within this of its mean. The default is 5% of the flying height."""
-    jitter: float = _number(1.0, 0, 5)
-    """How unsteady the flight is: 1 gives tilts of 1 degree, crab of 1.5 and offsets of 0.5% of the flying height."""
-    points_per_photo: float = _number(300, 1)
-    noise: float = _number(0.5)
-    """In pixels. It is also the block's `sigma_image`, unless it is 0."""
-    seed: int = _number(0)
-    shuffle: bool = False
-    """Shuffle and rename the photos, and give neither strips nor times."""
+    strips: int = _number(3, "Flown east and west in turn.", 1)
+    photos_per_strip: int = _number(6, "Exposures in each strip.", 2)
+    forward_overlap: float = _number(0.6, "A share, from 0.5 to 0.95.", 0.5, 0.95)
+    side_overlap: float = _number(0.3, "A share, up to 0.95.", 0, 0.95)
+    cross_strips: int = _number(0, "Flown north and south; the outer ones cross the block's ends.")
+    flying_height: float = _number(1000.0, "Above the mean ground.", _POSITIVE)
+    ground_height: float = _number(0.0, "Of the mean ground.", -inf)
+    relief: float | None = _number(None, "The ground stays within this of its mean; else 5% of the flying height.")
+    jitter: float = _number(1.0, "1 gives tilts of 1 degree, crab of 1.5, offsets of 0.5% of the flying height.", 0, 5)
+    points_per_photo: float = _number(300, "Measurements in a photo inside the block.", 1)
+    noise: float = _number(0.5, "In pixels. It is also the block's sigma_image, unless it is 0.")
+    seed: int = _number(0, "The same seed gives the same block.")
+    shuffle: bool = _plain(False, "Shuffle and rename the photos, and give neither strips nor times.")
 
-    focal_length: float = _number(80.0, _POSITIVE)
-    width: int = _number(8000, 100)
-    """In pixels, along the flight."""
-    height: int = _number(12000, 100)
-    pixel_size: float = _number(0.006, _POSITIVE)
-    estimate: str = ""
-    """Self-calibration, as "f,x0,y0,k1": the block estimates these, and the true camera differs in them."""
-    camera_error: float = _number(5.0, 0, 200)
-    """How many pixels each of those differences moves the image's corner."""
+    focal_length: float = _number(80.0, "In mm.", _POSITIVE)
+    width: int = _number(8000, "In pixels, along the flight.", 100)
+    height: int = _number(12000, "In pixels, across the flight.", 100)
+    pixel_size: float = _number(0.006, "In mm.", _POSITIVE)
+    estimate: str = _plain("", "Self-calibration, as f,x0,y0,k1: the true camera differs in these parameters.")
+    camera_error: float = _number(5.0, "How many pixels each of those differences moves the image's corner.", 0, 200)
 
-    control: str = _choice("grid", "none", "corners", "perimeter", "chains")
-    """"chains" is the perimeter with height-only points inside."""
-    control_spacing: float = _number(6.0, 0.1)
-    """In base lengths."""
-    control_sigma: float = _number(0.02)
-    """0 gives error-free control, held fixed."""
-    check_points: int = _number(0)
+    control: str = _choice("grid none corners perimeter chains", "Chains is the perimeter with heights inside.")
+    control_spacing: float = _number(6.0, "In base lengths.", 0.1)
+    control_sigma: float = _number(0.02, "0 gives error-free control, held fixed.")
+    check_points: int = _number(0, "Scattered over the block.")
 
-    start: str = _choice("photos", "all", "positions", "none")
-    """What gets start values; "all" is photos and points."""
-    start_position_error: float | None = _number(None)
-    """The default is 0.2% of the flying height."""
-    start_angle_error: float = _number(0.3)
+    start: str = _choice("photos all positions none", "What gets start values; all is photos and points.")
+    start_position_error: float | None = _number(None, "In each coordinate; else 0.2% of the flying height.")
+    start_angle_error: float = _number(0.3, "About each axis.")
 
-    navigation: str = _choice("none", "positions", "opk", "rph")
-    navigation_sigma: float = _number(0.05, _POSITIVE)
-    attitude_sigma: float = _number(0.01, _POSITIVE)
-    lever_arm: float = _number(0.0)
-    """Its length. The block states it, unless it is to be estimated; the same holds for the boresight."""
-    estimate_lever_arm: bool = False
-    boresight: float = _number(0.0, 0, 45)
-    estimate_boresight: bool = False
-    shift: str = _choice("none", "block", "strip")
-    shift_size: float = _number(0.5)
-    drift: str = _choice("none", "strip")
-    drift_size: float = _number(0.005)
-    """In metres per second."""
+    navigation: str = _choice("none positions opk rph", "With opk or rph, attitudes are observed too.")
+    navigation_sigma: float = _number(0.05, "Of the antenna's coordinates.", _POSITIVE)
+    attitude_sigma: float = _number(0.01, "Of the observed angles.", _POSITIVE)
+    lever_arm: float = _number(0.0, "Its length.")
+    estimate_lever_arm: bool = _plain(False, "The block estimates the lever arm from 0, instead of stating it.")
+    boresight: float = _number(0.0, "The size of its angles.", 0, 45)
+    estimate_boresight: bool = _plain(False, "The block estimates the boresight from 0, instead of stating it.")
+    shift: str = _choice("none block strip", "An offset of the positions, which the block estimates.")
+    shift_size: float = _number(0.5, "In each coordinate.")
+    drift: str = _choice("none strip", "An offset that grows with time, which the block estimates.")
+    drift_size: float = _number(0.005, "In metres per second.")
 
-    blunder_share: float = _number(0.0, 0, 1)
-    """The share of the tie points with at least `blunder_rays` rays that get one wrong measurement."""
-    blunder_rays: int = _number(4, 2)
-    blunder_min: float = _number(20.0)
-    """In sigmas of the observation, for control and navigation too."""
-    blunder_max: float = _number(100.0)
-    mismatch_share: float = _number(0.0, 0, 1)
-    """The share of all tie measurements that are wrong by up to `mismatch_pixels`."""
-    mismatch_pixels: float = _number(500.0)
-    control_blunders: int = _number(0)
-    navigation_blunders: int = _number(0)
+    blunder_share: float = _number(0.0, "The share of the tie points with enough rays that get one blunder.", 0, 1)
+    blunder_rays: int = _number(4, "How many rays are enough.", 2)
+    blunder_min: float = _number(20.0, "The least blunder, in sigmas of its observation.")
+    blunder_max: float = _number(100.0, "The largest blunder, in sigmas of its observation.")
+    mismatch_share: float = _number(0.0, "The share of all tie measurements that are mismatches.", 0, 1)
+    mismatch_pixels: float = _number(500.0, "The largest mismatch.")
+    control_blunders: int = _number(0, "How many control points have a blunder in one coordinate.")
+    navigation_blunders: int = _number(0, "How many positions have a blunder in one coordinate.")
 
-    crs: str | None = None
-    """The block then lies on the curved earth, and is given in this system."""
-    longitude: float | None = _number(None, -180, 180)
-    """Of the block's centre. The default is the middle of the system's area of use."""
-    latitude: float | None = _number(None, -90, 90)
-    control_crs: str | None = None
-    navigation_crs: str | None = None
-    refraction: bool = False
+    crs: str | None = _plain(None, "Lay the block on the curved earth, and give it in this system.")
+    longitude: float | None = _number(None, "Of the block's centre; else the middle of the system's area.", -180, 180)
+    latitude: float | None = _number(None, "Of the block's centre.", -90, 90)
+    control_crs: str | None = _plain(None, "The control's own system.")
+    navigation_crs: str | None = _plain(None, "The navigation's own system.")
+    refraction: bool = _plain(False, "Bend the rays as the standard atmosphere does.")
 
     def __post_init__(self) -> None:
         if isinstance(self.estimate, list | tuple):
