@@ -1,6 +1,7 @@
 """Finding photos by name, where one file says `IMG_1` and another `images/IMG_1.JPG`."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from functools import cached_property
 
@@ -16,7 +17,7 @@ _UNKNOWN, _AMBIGUOUS = -1, -2
 
 
 def _parts(name: str) -> list[str]:
-    return re.split(r"[/\\]", _EXTENSION.sub("", name.casefold()))
+    return re.split(r"[/\\]", _EXTENSION.sub("", unicodedata.normalize("NFC", name).casefold()))
 
 
 class PhotoFinder:

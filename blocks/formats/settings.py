@@ -178,7 +178,10 @@ def parse_settings(text: str, path: Path) -> Settings:
 
 
 def read_settings(path: Path, reading: Reading) -> Settings:
-    return parse_settings(read_text(path, reading, limits.SETTINGS_BYTES), path)
+    text = read_text(path, reading, limits.SETTINGS_BYTES)
+    # Text copied from a web page has no-break spaces, which TOML allows only within quotes.
+    text = re.sub(r""""(?:[^"\\\n]|\\.)*+"|'[^'\n]*+'|(\xa0)""", lambda found: " " if found[1] else found[0], text)
+    return parse_settings(text, path)
 
 
 def _toml(value: Any) -> str:

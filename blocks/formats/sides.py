@@ -172,9 +172,12 @@ def complete(block: Block, crs: str | None, reading: Reading) -> Block:
         block = _placed(block, reading.origin, reading)
     for field, tables, merge in (("control", controls, _merge_control), ("navigation", navigations, _merge_navigation)):
         if len(tables) > 1 and any(map(len, tables)):
-            whole, *others = _in_one_system(block, field, [table for table in tables if len(table)])
-            for other in others:
-                whole = merge(whole, other, reading)
+            try:
+                whole, *others = _in_one_system(block, field, [table for table in tables if len(table)])
+                for other in others:
+                    whole = merge(whole, other, reading)
+            except InputError as error:
+                raise InputError(error.message, getattr(reading, field)[-1]) from None
             block = replace(block, **{field: whole})
     return block
 

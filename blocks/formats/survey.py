@@ -127,6 +127,8 @@ def read_control(path: Path, reading: Reading, crs: str | None = None, assume: b
     table = Table(path, columns.CONTROL, reading)
     rows = table.read()
     refuse_repeats(rows, "point")
+    if len(rows) == 0:
+        reading.note(f"{path.name} lists no control point.")
     position, crs = _position(table, rows, crs)
     for name in ("X", "Z"):
         if name not in table and not (name == "X" and "longitude" in table):

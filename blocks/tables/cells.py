@@ -1,6 +1,7 @@
 """From lines to cells, and from cells to numbers and names."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cache
@@ -68,7 +69,9 @@ def records(
 
 
 def clean_names(cells: pa.Array) -> pa.Array:
-    """Trim the cells, and undo the writer's guard against formulas."""
+    """Trim the cells, join accents to their letters (macOS keeps them apart), and undo the guard against formulas."""
+    if not pc.all(pc.string_is_ascii(cells), min_count=0).as_py():
+        cells = pa.array([unicodedata.normalize("NFC", cell) for cell in cells.to_pylist()], pa.string())
     trimmed = pc.utf8_trim_whitespace(cells)
     marked = pc.starts_with(cells, "'")
     if not pc.any(marked).as_py():

@@ -222,6 +222,7 @@ class Table:
         lacking = [column for column in self._columns if self.header.places[column.name] >= len(cells)]
         # Between spaces an empty cell leaves no trace, so it may be any of them.
         unsure = separator == SPACES and not self._headless and not all(column.text for column in lacking)
+        unsure |= len(cells) == 1 and width > 2  # rather a stray line of text than a row
         if len(cells) < width and not unsure and not any(column.required for column in lacking):
             return cells + [""] * (width - len(cells))
         mend = "complete the row, or put # before it"

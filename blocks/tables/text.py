@@ -87,16 +87,14 @@ def _from_code_page(chunk: bytes, path: Path, reading: Reading) -> bytes:
     if encoding is None:
         if any(word.decode(errors="ignore").encode() == word for word in words if len(word) > 4):
             line = count_lines(chunk[: _first_fault(chunk)] + b".") if len(chunk) < CHUNK // 2 else None
-            raise InputError("it mixes UTF-8 with another encoding; save it as UTF-8, or give encoding=", path, line)
+            raise InputError("it mixes UTF-8 with another encoding; save it as UTF-8, or use --encoding", path, line)
         if _looks_western(b" ".join(words)):
             encoding = "cp1252"
         else:
             from charset_normalizer import from_bytes
 
             best = from_bytes(b" ".join(words), cp_isolation=_CODE_PAGES).best()
-            if best is None:
-                raise InputError("its encoding is unknown; save it as UTF-8, or name it with --encoding", path)
-            encoding = best.encoding
+            encoding = "cp1252" if best is None else best.encoding
         reading.detected = encoding
     try:
         text = chunk.decode(encoding)

@@ -1,5 +1,6 @@
 """XML as a small tree with line numbers. Entities are refused, and tie points are handed over as they end."""
 
+import codecs
 import re
 import zipfile
 import zlib
@@ -71,6 +72,17 @@ def _pieces(path: Path) -> Iterator[bytes]:
         raise InputError("it is not a zip archive of one XML file; export it again", path) from None
 
 
+def _in_utf8(pieces: Iterator[bytes]) -> Iterator[bytes]:
+    """expat knows no code page of several bytes a letter, such as GBK."""
+    first = next(pieces, b"")
+    declared = re.match(rb"""(<\?xml[^>]*encoding=["'])([\w-]+)""", first)
+    if declared is None or declared[2].lower().startswith(b"utf"):
+        return chain([first], pieces)
+    first = declared[1] + b"utf-8" + first[declared.end() :]
+    b" ".decode(encoding := declared[2].decode())  # refuses codecs that are not for text
+    return (piece.encode() for piece in codecs.iterdecode(chain([first], pieces), encoding))
+
+
 def parse(path: Path, reading: Reading, on_tie_point: Callable[[Node], None], rootless: bool = False) -> Node:
     """The document. Our own processing instruction is its child `?aerobundle`. A file of tie points is `rootless`."""
     reading.source(path)
@@ -107,7 +119,7 @@ def parse(path: Path, reading: Reading, on_tie_point: Callable[[Node], None], ro
         first = re.sub(rb"\A(\xef\xbb\xbf)?(<\?xml[^>]*>)?", rb"\g<0><TiePoints>", next(pieces, b""))
         pieces = chain([first], pieces, [b"</TiePoints>"])
     try:
-        for piece in pieces:
+        for piece in _in_utf8(pieces):
             parser.Parse(piece, False)
         parser.Parse(b"", True)
     except InputError:

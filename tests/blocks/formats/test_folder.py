@@ -201,3 +201,8 @@ def test_imports_are_light(tmp_path):
     code = "import sys, blocks; assert 'numpy' not in sys.modules; blocks.read(sys.argv[1]); print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code, tmp_path], capture_output=True, text=True, check=True).stdout
     assert not {"h5py", "pyproj", "openpyxl", "scipy.spatial"} & set(loaded.split())
+
+
+def test_no_break_spaces_in_the_settings(folder):
+    edit(folder / "block.toml", "sigma_image = ", "sigma_image\xa0=\xa0")
+    assert blocks.read(folder).sigma_image == 0.3

@@ -219,3 +219,9 @@ def test_what_is_no_block(tmp_path, name, words):
     (tmp_path / "notes.txt").write_text("hello\n")
     with pytest.raises(InputError, match=words):
         blocks.read(tmp_path / name)
+
+
+def test_blocksexchange_in_a_declared_code_page(tmp_path):
+    blocks.write(small_block(), path := tmp_path / "at.xml")
+    path.write_bytes(path.read_text().replace("utf-8", "GBK").replace("IMG_", "照片").encode("gbk"))
+    assert blocks.read(path).photos.names[1] == "照片1.JPG"

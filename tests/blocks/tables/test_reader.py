@@ -93,6 +93,10 @@ def test_a_code_page_is_found_and_named(tmp_path, encoding, name):
     assert encoding in reading.notes[0]
 
 
+def test_separate_accents_are_joined(tmp_path):
+    assert read(tmp_path, "name,a\nSu\u0308d,1\n").names("name")[0] == "S\u00fcd"
+
+
 def test_a_given_code_page_is_used(tmp_path):
     reading = Reading(encoding="cp1250")
     assert read(tmp_path, "name,a\nMěsto,1\n".encode("cp1250"), reading).names("name")[0] == "Město"

@@ -1,0 +1,41 @@
+"""The options for reading a block, which every command that takes one shares."""
+
+from collections.abc import Callable
+from functools import wraps
+from inspect import Parameter, signature
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+_FILES, _FILE, _TEXT = list[Path] | None, Path | None, str | None
+_OPTIONS = {
+    "control": (_FILES, "FILE", "Control to add: a table, a workbook or a gcp_list.txt. May be repeated."),
+    "navigation": (_FILES, "FILE", "Observed positions or attitudes to add: a table or a geo.txt. May be repeated."),
+    "orientation": (_FILE, "FILE", "Start values for the photos: a table of X, Y, Z, omega, phi and kappa."),
+    "camera": (_FILE, "FILE", "The camera for BINGO or IGN measurements."),
+    "crs": (_TEXT, "SYSTEM", "The block's system, such as EPSG:25832, where its files state none."),
+    "estimate": (_TEXT, "f,k1", "The camera parameters to calibrate, or none."),
+    "sigma_image": (float | None, "S", "For measurements that have no sigma."),
+    "sigma_control": (_TEXT, "H,V", "Horizontal and vertical, for a control file that has no sigmas."),
+    "sigma_navigation": (_TEXT, "H,V", "Likewise for navigation positions."),
+    "sigma_attitude": (_TEXT, "TILT,HEADING", "Likewise for attitudes, in degrees."),
+    "encoding": (_TEXT, "NAME", "The code page of text that is not Unicode, such as cp1252."),
+}
+
+
+def reads_block(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the options of `blocks.read`. They reach it as one dict, in its keyword parameter `reading`."""
+
+    @wraps(command)
+    def run(**given: Any) -> None:
+        reading = {name: given.pop(name) for name in _OPTIONS}
+        command(**given, reading=reading)
+
+    parameters = [parameter for parameter in signature(command).parameters.values() if parameter.name != "reading"]
+    for name, (kind, metavar, words) in _OPTIONS.items():
+        annotation = Annotated[kind, Option(f"--{name.replace('_', '-')}", metavar=metavar, help=words)]  # type: ignore[valid-type]
+        parameters.append(Parameter(name, Parameter.KEYWORD_ONLY, default=None, annotation=annotation))
+    run.__signature__ = signature(command).replace(parameters=parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return run
