@@ -11,3 +11,13 @@ def shared():
     if not (SHARED / "blocks").is_dir():
         pytest.skip("the real blocks and samples in ../shared are not part of the project")
     return SHARED
+
+
+@pytest.fixture(scope="session")
+def solvers():
+    """Those that are installed."""
+    from importlib.util import find_spec
+
+    from bundle.options import SOLVERS
+
+    return [name for name in SOLVERS if name != "cholmod" or find_spec("sksparse")]

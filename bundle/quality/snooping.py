@@ -138,6 +138,6 @@ def snoop(problem: Problem, critical: float) -> Snoop:
     )
 
 
-def estimate_sigma0(sizes: np.ndarray) -> float:
+def estimate_sigma0(sizes: np.ndarray, least: float = LEAST_SIGMA0) -> float:
     """From the sizes of standardised residuals. The median of a few is uncertain, and is taken on the safe side."""
-    return max(robust_sigma(sizes) * (1 + 1.2 / np.sqrt(max(len(sizes), 1))), LEAST_SIGMA0)
+    return max(robust_sigma(sizes) * (1 + 1.2 / np.sqrt(max(len(sizes), 1))), least)
