@@ -28,7 +28,7 @@ def placed(part: Part, pairs: Pairs, whole: Similarity) -> Part:
     for _ in range(4):  # a wrong anchor stands out among its neighbours
         miss = np.linalg.norm(_local(tree, target, trust, source)[0] - target, axis=1)
         trust = 1 / (1 + (miss / (3 * np.median(miss) + 1e-30)) ** 2) ** 2
-    if np.quantile(miss, 0.75) > 0.3 * np.quantile(rigid, 0.75):  # the anchors are rough, rather than the part bent
+    if np.quantile(miss, 0.75) > 0.5 * np.quantile(rigid, 0.75):  # the anchors are rough, rather than the part bent
         return part
     position, turn = _local(tree, target, trust, part.position)
     return replace(part, position=position, rotation=turn @ part.rotation)

@@ -27,17 +27,22 @@ _RISE = 1.4
 def find_parts(block: Block, ties: Ties, wanted: np.ndarray, adjust: Adjust) -> list[Part]:
     """The parts among the wanted photos, the largest first. Each is level and centred on its origin."""
     random, poses, wanted = np.random.default_rng(0), Poses.empty(ties.photos), wanted.copy()
-    others = np.diff(ties.point_start)[ties.point] - 1
-    tied = np.bincount(ties.photo[others > 0], minlength=ties.photos)
     parts: list[Part] = []
-    for hub in np.argsort(-np.bincount(ties.photo, others, ties.photos), kind="stable"):
-        first = seed(ties, poses, int(hub), wanted, random) if wanted[hub] and tied[hub] >= FEWEST else None
+    for hub in hubs(ties, wanted):
+        first = seed(ties, poses, hub, wanted, random) if wanted[hub] else None
         if first is not None:
             part = _grown(block, Growth(ties, poses.only(first), wanted, first.misfit, random), adjust)
             part = _reviewed(block, ties, poses, part, wanted, random, adjust)
             wanted[part.photos] = False
             parts.append(_normalised(ties, poses, part))
     return _merged(block, ties, poses, parts, adjust)
+
+
+def hubs(ties: Ties, wanted: np.ndarray) -> list[int]:
+    """The photos that a part could start from, those with most ties first."""
+    others = np.diff(ties.point_start)[ties.point] - 1
+    order = np.argsort(-np.bincount(ties.photo, others, ties.photos), kind="stable")
+    return order[(wanted & (np.bincount(ties.photo[others > 0], minlength=ties.photos) >= FEWEST))[order]].tolist()
 
 
 def _grown(block: Block, growth: Growth, adjust: Adjust) -> Part:

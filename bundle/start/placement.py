@@ -9,6 +9,7 @@ from bundle.start import Adjust
 from bundle.start.anchors import Sightings, complete, intersect_control, sightings
 from bundle.start.bending import placed
 from bundle.start.growth import Growth, seen_from
+from bundle.start.lens import undistorted
 from bundle.start.parts import DEPTH, find_parts, shared_points
 from bundle.start.poses import Part, Poses
 from bundle.start.seed import FEWEST, orient_pair
@@ -52,6 +53,7 @@ def solve(
     poses = Poses(complete(position, rotation) & ~wanted, position.copy(), rotation.copy(), _known_points(block))
     solution = Solution(poses, np.full(ties.photos, np.nan))
     seen, own = sightings(block), Poses.empty(ties.photos)
+    ties = undistorted(block, ties, wanted)
     parts = find_parts(block, ties, wanted, adjust)
     anchors = [_anchors(block, ties, seen, own.only(part), part, position) for part in parts]
     scale = 1.0

@@ -54,6 +54,12 @@ def refine(ties: Ties, poses: Poses, window: Window, misfit: float) -> float:
     return misfit
 
 
+def cost(ties: Ties, poses: Poses, window: Window, misfit: float) -> float:
+    """What `refine` lowers, for the poses as they are."""
+    held = np.full(ties.photos, -1)
+    return reduce_window(ties, poses, held, window.points, gates_for(misfit), 3 * misfit, np.zeros((0, 1)))[0]
+
+
 def _descend(ties: Ties, poses: Poses, window: Window, misfit: float) -> float:
     """Levenberg and Marquardt's method, with the points intersected anew at each step."""
     photos, gates, width = window.photos, gates_for(misfit), 3 * misfit
@@ -62,9 +68,9 @@ def _descend(ties: Ties, poses: Poses, window: Window, misfit: float) -> float:
     damping, least = _LEAST_DAMPING, np.inf
     for _ in range(12):
         trial = np.zeros((6 * len(photos), 6 * window.band + 7))
-        cost, trial_misses = reduce_window(ties, poses, slot, window.points, gates, width, trial)
-        if cost <= least:
-            least, system, misses = cost, trial, trial_misses
+        trial_cost, trial_misses = reduce_window(ties, poses, slot, window.points, gates, width, trial)
+        if trial_cost <= least:
+            least, system, misses = trial_cost, trial, trial_misses
             position, rotation = poses.position[photos], poses.rotation[photos]
             damping = max(0.1 * damping, _LEAST_DAMPING)
         else:

@@ -217,3 +217,17 @@ def test_a_block_that_an_unknown_lens_bends_is_straightened_on_its_positions(str
     block.photos.position[7] += 3000
     distance, angle = errors(orient(block, unused)[0], truth)
     assert distance < 80 and angle < 7
+
+
+def test_an_unknown_lens_does_not_bend_a_block_held_at_its_corners(errors, unused):
+    settings = {"points_per_photo": 150, "estimate": "k1", "camera_error": 100, "control": "corners"}
+    block, truth = simulate(strips=5, photos_per_strip=24, start="none", **settings)
+    found, _ = orient(block, unused)
+    assert errors(found, truth)[1] < 1.5 and found.cameras == block.cameras
+
+
+def test_a_ring_of_photos_around_a_lake_closes(errors, unused):
+    block, truth = simulate(strips=10, photos_per_strip=26, points_per_photo=100, start="none", control="corners")
+    shore = (np.abs(truth.position[:, :2]) > (2300, 2500)).any(1)
+    distance, angle = errors(orient(keeping(block, shore[block.observations.photo]), unused)[0], truth, shore)
+    assert distance < 10 and angle < 0.5
