@@ -19,6 +19,8 @@ from bundle.quality.components import global_test, variance_components
 from bundle.quality.inner import MOST_PARTS, inner_constraints
 from bundle.quality.regions import FTest, f_statistic
 from bundle.quality.snooping import Snoop
+from bundle.report.accuracy import check_point_accuracy
+from bundle.report.inputs import Source, checksums, note_sources
 from bundle.results import folder, tables
 from bundle.results.adjusted import adjusted_block
 from bundle.results.collection import collect
@@ -67,6 +69,7 @@ class Result:
     _workspace: Workspace
     _journal: Journal
     _details: dict[str, Any] = field(default_factory=dict)
+    _sources: tuple[Source, ...] = ()
 
     def __repr__(self) -> str:
         return f"Result(converged={self.converged}, sigma0={self.sigma0:.6g}, redundancy={self.redundancy})"
@@ -86,7 +89,11 @@ class Result:
             "peak_disk_bytes": store.peak_disk,
         }
         traffic |= {"bytes_moved": executor.bytes_moved, "peak_memory_bytes": peak_memory()}
-        return {"format": folder.FORMAT} | own | traffic | self._details
+        return {"format": folder.FORMAT} | own | traffic | {"inputs": self._inputs} | self._details
+
+    @cached_property
+    def _inputs(self) -> list[dict[str, Any]]:
+        return checksums(self._sources)
 
     @cached_property
     def block(self) -> Block:
@@ -102,6 +109,11 @@ class Result:
             for name in folder.TABLES:
                 with self._journal.phase("write", f"Writing {name}.csv"):
                     write_csv(draft / f"{name}.csv", getattr(self, name).batches())
+            if report:
+                with self._journal.phase("report", "Writing report.html"):
+                    from bundle.report.page import write_report
+
+                    write_report(self, self._open(needs_statistics=False), draft / "report.html")
             folder.write_json(draft / "summary.json", self.summary)
 
     def design_matrix(self) -> tuple["Labelled", np.ndarray]:
@@ -213,6 +225,7 @@ def make_result(problem: Problem, tests: Snoop | None, workspace: Workspace, jou
         if free
         else "control and navigation",
         "global_test": global_test(squares, now.redundancy) if tests is not None else None,
+        "check_points": check_point_accuracy(outcome, control),
         "robust_sigma0": None if tests is None else tests.sigma0,
         "rounds": journal.rounds,
         "removed": {
@@ -273,6 +286,7 @@ def make_result(problem: Problem, tests: Snoop | None, workspace: Workspace, jou
         workspace,
         journal,
         details,
+        note_sources(block.sources),
     )
 
 

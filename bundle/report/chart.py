@@ -1,0 +1,224 @@
+"""A chart with two axes, written as SVG. A plotting library takes longer to load than a small block to adjust."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from math import ceil, floor, log10
+from typing import Any
+
+import numpy as np
+
+from bundle.report.marks import GREY, INK, PALE, RAMP, Mark, legend
+from bundle.report.markup import Html, decimals, fixed, number, tag
+
+FULL, HALF = 920, 450
+LETTER = 7.0
+"""The width of a letter in pixels, on the safe side."""
+_TOP, _RIGHT, _BOTTOM, _KEY = 8, 12, 40, 44
+
+
+def round_below(value: float) -> float:
+    """The largest of 1, 2 or 5 times a power of ten that is no more than this."""
+    power = 10.0 ** floor(log10(value))
+    return power * max(step for step in (1, 2, 5) if step <= value / power * (1 + 1e-9))
+
+
+@dataclass(frozen=True)
+class Axis:
+    low: float
+    high: float
+    title: str = ""
+    log: bool = False
+    named: Sequence[tuple[float, str]] | None = None
+    """Ticks to take the place of round numbers."""
+
+    @staticmethod
+    def around(values: Any, title: str, log: bool = False, zero: bool = False) -> "Axis":
+        values = np.asarray(values, float)
+        values = values[np.isfinite(values) & ((values > 0) | (not log))]
+        values = np.log10(values) if log else np.append(values, [0.0] * zero)
+        low, high = (float(values.min()), float(values.max())) if len(values) else (0.0, 1.0)
+        pad = 0.06 * (high - low) or 0.1 * abs(high) or 1.0
+        if log:
+            return Axis(10 ** (low - max(pad, 0.05)), 10 ** (high + max(pad, 0.05)), title, True)
+        return Axis(0.0 if zero and low == 0 else low - pad, high + pad, title)
+
+    def share(self, values: Any) -> np.ndarray:
+        if self.log:
+            return np.log(np.maximum(values, 1e-300) / self.low) / np.log(self.high / self.low)
+        return (np.asarray(values, float) - self.low) / (self.high - self.low)
+
+    def ticks(self, about: float) -> list[tuple[float, str]]:
+        if self.named is not None:
+            return list(self.named)
+        if self.log and self.high > 8 * self.low:
+            powers = range(floor(log10(self.low)), ceil(log10(self.high)) + 1)
+            steps = (1, 2, 5) if len(powers) <= 4 else (1,)
+            values = [step * 10.0**power for power in powers[:: ceil(len(powers) / 8)] for step in steps]
+            return [(v, f"{v:.0e}" if v >= 1e9 else number(v, 1)) for v in values if self.low <= v <= self.high]
+        step = round_below(1.6 * (self.high - self.low) / max(about, 3))
+        steps_in = range(ceil(self.low / step), floor(self.high / step) + 1)
+        return [(k * step, fixed(k * step, decimals(step, 1))) for k in steps_in]
+
+
+class Chart:
+    """Drawing takes pixels, which `at` gives. What leaves the frame is cut off there."""
+
+    def __init__(self, x: Axis, y: Axis, width: int = HALF, height: int = 220, left: int | None = None) -> None:
+        self.x, self.y, self.width, self.height = x, y, width, height
+        widest = max((len(text) for _, text in y.ticks(height / 50)), default=0)
+        self.left = left or int(30 + LETTER * widest)
+        self.inner = width - self.left - _RIGHT
+        self.parts: list[Html] = []
+        self.keys: list[Html] = []
+        self.entries: list[tuple[Mark, str]] = []
+        self._taken: list[tuple[float, float, float, float]] = []
+
+    @staticmethod
+    def to_scale(
+        low: np.ndarray, high: np.ndarray, titles: Sequence[str], width: int, tallest: int, down: bool = False
+    ) -> "Chart":
+        """With one scale on both axes, and all of the box in view. `down` turns the second axis over."""
+        left = int(30 + LETTER * max(len(number(float(end), 4)) + 1 for end in (low[1], high[1])))
+        inner, size, middle = width - left - _RIGHT, high - low, (low + high) / 2
+        scale = min(inner / size[0], tallest / size[1])
+        height = max(int(scale * size[1]), 140)
+        half = np.array([inner, height]) / scale / 2
+        x, y = (Axis(middle[i] - half[i], middle[i] + half[i], titles[i]) for i in (0, 1))
+        return Chart(x, Axis(y.high, y.low, y.title, named=y.ticks(height / 50)) if down else y, width, height, left)
+
+    def at(self, x: Any, y: Any = None) -> np.ndarray:
+        """The pixels (..., 2) of x and y, or of an array (..., 2)."""
+        x, y = (x[..., 0], x[..., 1]) if y is None else np.broadcast_arrays(x, y)
+        pixels = np.stack([self.inner * self.x.share(x), self.height * (1 - self.y.share(y))], axis=-1)
+        return np.clip(pixels, -1e5, 1e5)
+
+    def inside(self, pixels: np.ndarray) -> np.ndarray:
+        return ((pixels >= 0) & (pixels <= (self.inner, self.height))).all(axis=-1)
+
+    def path(self, lines: Iterable[np.ndarray], stroke: str = INK, close: bool = False, **style: Any) -> None:
+        data = "".join("M" + " ".join(f"{v:.1f}" for v in line.ravel().tolist()) + "z" * close for line in lines)
+        if data:
+            self.parts.append(tag("path", d=data, stroke=stroke, **{"fill": "none"} | style))
+
+    def level(self, y: float, **style: Any) -> None:
+        self.path([self.at([self.x.low, self.x.high], y)], GREY, **style)
+
+    def upright(self, x: float, **style: Any) -> None:
+        self.path([self.at(x, [self.y.low, self.y.high])], GREY, **style)
+
+    def dots(self, pixels: np.ndarray, colour: str, size: float, square: bool = False) -> None:
+        """Many small marks. Those that fall on one another are written once."""
+        spots = np.unique(np.round(pixels[self.inside(pixels)] * (10 if square else 1)) @ np.array([1, 1j]))
+        if len(spots):
+            data = "".join(f"M{z.real:g} {z.imag:g}h0" for z in (spots / (10 if square else 1)).tolist())
+            cap = "square" if square else "round"
+            self.parts.append(tag("path", d=data, stroke=colour, stroke_width=float(size), stroke_linecap=cap))
+
+    def marks(self, pixels: np.ndarray, mark: Mark, meaning: str = "", titles: Sequence[str] | None = None) -> None:
+        if not (shown := np.flatnonzero(self.inside(pixels))).size:
+            return
+        if titles is None or len(shown) > 500:
+            self.parts.append(mark.at(pixels[shown]))
+        else:
+            self.parts += [mark.at(pixels[at : at + 1], titles[at]) for at in shown]
+        if meaning:
+            self.entries.append((mark, meaning))
+
+    def arrows(self, starts: np.ndarray, steps: np.ndarray, colour: str) -> None:
+        drawn = np.isfinite(starts + steps).all(axis=1) & steps.any(axis=1)
+        self.path(_arrow_lines(starts[drawn], steps[drawn]), colour, stroke_width=1.4, stroke_linejoin="round")
+
+    def labels(self, pixels: np.ndarray, texts: Sequence[str]) -> None:
+        """Each beside its place, if there is room: a label never covers another, or one of the places."""
+        shown = np.flatnonzero(self.inside(pixels))
+        self._taken += [(x - 4, y - 4, x + 4, y + 4) for x, y in pixels[shown].tolist()]
+        for at in shown:
+            text, (x, y) = texts[at] if len(texts[at]) <= 18 else f"…{texts[at][-17:]}", pixels[at].tolist()
+            length = LETTER * (len(text) + sum(letter > "⺀" or letter in "MWmw@" for letter in text))
+            for a, b in ((x + 6, y + 1), (x + 6, y - 15), (x - 6 - length, y + 1), (x - 6 - length, y - 15)):
+                box = (a, b, a + length, b + 15)
+                clash = any(box[0] < o[2] and o[0] < box[2] and box[1] < o[3] and o[1] < box[3] for o in self._taken)
+                if not clash and self.inside(np.reshape(box, (2, 2))).all():
+                    self._taken.append(box)
+                    self.parts.append(tag("text", text, x=a, y=b + 11, class_="label"))
+                    break
+
+    def colours(self, values: np.ndarray, title: str, span: tuple[float, float] | None = None) -> np.ndarray:
+        """Each value's place in RAMP, or -1; and the key. Without a span, the outer 2% share the end colours."""
+        known = np.isfinite(values)
+        low, high = span or (np.percentile(values[known], [2, 98]).tolist() if known.any() else (0.0, 1.0))
+        high = max(high, low + 0.01 * abs(low), low + 1e-12)
+        log = span is None and high > 8 * low > 0
+        axis, left = Axis(low, high, log=log), self.left
+        self.keys.append(tag("text", title, x=left, y=8))
+        self.keys += [tag("rect", x=left + 22 * i, y=13, width=22, height=10, fill=c) for i, c in enumerate(RAMP)]
+        middle = (low * high) ** 0.5 if log else (low + high) / 2
+        ends = ("", "") if span else ("≤ ", "≥ ")
+        for i, text in enumerate((ends[0] + number(low, 2), number(middle, 2), ends[1] + number(high, 2))):
+            self.keys.append(tag("text", text, x=left + 88 * i, y=37, text_anchor="middle"))
+        places = np.clip(axis.share(np.where(known, values, low)) * len(RAMP), 0, len(RAMP) - 1)
+        return np.where(known, places.astype(int), -1)
+
+    def vector_scale(self, largest: float, pixels: float, unit: str, arrow: bool = True) -> float:
+        """The pixels to a unit that draw `largest` so long; and the key."""
+        largest = largest if largest > 0 else 1.0
+        sample, scale, right = round_below(largest), pixels / largest, self.width - _RIGHT
+        start, step = np.array([[right - sample * scale, 18.0]]), np.array([[sample * scale, 0.0]])
+        lines = _arrow_lines(start, step) if arrow else [np.vstack([start, start + step])]
+        data = "".join("M" + " ".join(f"{v:.1f}" for v in line.ravel()) for line in lines)
+        self.keys.append(tag("path", d=data, stroke=INK, stroke_width=1.4, fill="none"))
+        self.keys.append(tag("text", f"{number(sample, 1)} {unit}", x=right, y=37, text_anchor="end"))
+        return scale
+
+    def svg(self, title: str) -> Html:
+        left, foot, grid, words = self.left, _TOP + self.height, "", []
+        ticks, free = self.x.ticks(self.inner / 75), 0.0
+        for value, text in ticks:
+            x, half = left + self.inner * float(self.x.share(value)), LETTER * len(text) / 2
+            if x - half >= free and x + half <= self.width:
+                grid, free = f"{grid}M{x:.1f} {_TOP}V{foot + 4}", x + half + 6
+                words.append(tag("text", text, x=x, y=foot + 17, text_anchor="middle"))
+        for value, text in self.y.ticks(self.height / 50):
+            y = foot - self.height * float(self.y.share(value))
+            grid += f"M{left - 4} {y:.1f}h{self.inner + 4}"
+            words.append(tag("text", text, x=left - 7, y=y + 4, text_anchor="end"))
+        words.append(tag("text", self.x.title, x=left + self.inner / 2, y=foot + 34, text_anchor="middle"))
+        turned = f"translate(12 {_TOP + self.height / 2})rotate(-90)"
+        words.append(tag("text", self.y.title, transform=turned, text_anchor="middle"))
+        bottom = _BOTTOM if self.x.title else 22 if ticks else 4
+        box = {"x": left, "y": _TOP, "width": self.inner, "height": self.height}
+        return tag(
+            "svg",
+            tag("path", d=grid, stroke=PALE) if grid else None,
+            tag("svg", self.parts, class_="data", **box),
+            tag("rect", fill="none", stroke=GREY, **box),
+            words,
+            tag("g", self.keys, transform=f"translate(0 {foot + bottom + 6})") if self.keys else None,
+            viewBox=f"0 0 {self.width} {foot + bottom + (_KEY + 4) * bool(self.keys)}",
+            role="img",
+            aria_label=title,
+        )
+
+
+def _arrow_lines(starts: np.ndarray, steps: np.ndarray) -> list[np.ndarray]:
+    length = np.hypot(*steps.T)[:, None]
+    back, ends = steps / length * np.minimum(5.0, 0.5 * length), starts + steps
+    side = 0.45 * back[:, ::-1] * (1, -1)
+    return [*np.stack([starts, ends], 1), *np.stack([ends - back + side, ends, ends - back - side], 1)]
+
+
+def figure(name: str, title: str, caption: str, *charts: Chart) -> Html:
+    entries = list(dict.fromkeys(entry for chart in charts for entry in chart.entries))
+    return tag(
+        "figure",
+        tag("b", title),
+        [chart.svg(title) for chart in charts],
+        legend(entries),
+        tag("figcaption", caption),
+        id=name,
+        class_="half" if charts[0].width == HALF else None,
+    )
+
+
+def figures(*items: Html | None) -> Html:
+    return tag("div", items, class_="figures") if any(items) else Html()

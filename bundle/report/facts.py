@@ -1,0 +1,79 @@
+"""All that the page is made from."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from blocks.block import Block
+from bundle.report.digest import Fit, Sites, gather_fit, gather_sites
+from bundle.report.scene import Scene, make_scene
+from bundle.results.result import Result
+from bundle.results.tables import Outcome
+
+
+@dataclass(frozen=True, eq=False)
+class Facts:
+    result: Result
+    outcome: Outcome
+    summary: dict[str, Any]
+    scene: Scene
+    sites: Sites
+    fit: Fit
+
+    @property
+    def block(self) -> Block:
+        return self.outcome.problem.unknowns.block
+
+    @property
+    def statistics(self) -> bool:
+        return self.outcome.tests is not None
+
+    @property
+    def tested(self) -> bool:
+        return self.statistics and self.result.redundancy > 0
+
+    @property
+    def free(self) -> bool:
+        return not self.outcome.problem.unknowns.movable.all()
+
+    @cached_property
+    def check(self) -> np.ndarray:
+        """A mask of the result's control table, whose rows `errors` and `left_out` have too."""
+        return self.result.control["role"] == "check"
+
+    @cached_property
+    def errors(self) -> np.ndarray:
+        return self.result.control.array("dX", "dY", "dZ")
+
+    @cached_property
+    def left_out(self) -> np.ndarray:
+        return self.result.control.array("loo_X", "loo_Y", "loo_Z")
+
+    @cached_property
+    def photo_sigma0(self) -> np.ndarray:
+        """Each of the block's photos' own; NaN where its redundancy is too small to tell."""
+        return np.sqrt(
+            self.fit.photo_weighted / np.where(self.fit.photo_redundancy >= 1, self.fit.photo_redundancy, np.nan)
+        )
+
+    @property
+    def hidden_share(self) -> float:
+        return float(self.fit.site_hidden.sum() / max(self.fit.site_count.sum(), 1))
+
+    def image_rms(self, camera: int) -> float:
+        """Of one coordinate."""
+        own = self.block.photos.camera == camera
+        return float(np.sqrt(self.fit.photo_squares[own].sum() / max(2 * self.fit.photo_count[own].sum(), 1)))
+
+    def systematic_cells(self, camera: int) -> np.ndarray:
+        """Where the mean residual is one that chance gives once in a thousand: χ² with two degrees of freedom."""
+        count, x, y = self.fit.planes[camera]
+        return (count >= 5) & (x**2 + y**2 > 13.82 * count * self.image_rms(camera) ** 2)
+
+
+def gather(result: Result, outcome: Outcome) -> Facts:
+    summary, scene = result.summary, make_scene(result, outcome)
+    sites = gather_sites(outcome, scene, summary["points"])
+    return Facts(result, outcome, summary, scene, sites, gather_fit(outcome, scene, sites))

@@ -1,0 +1,64 @@
+"""What it takes to repeat the run: its options and its input."""
+
+import shlex
+from dataclasses import fields
+from typing import Any
+
+from bundle.options import Options
+from bundle.report.facts import Facts
+from bundle.report.markup import Html, join, note, table, tag
+
+_NO_BEARING = ("scratch", "resume", "scheduler")  # they say where the work was done, not what came of it
+_MOST_FILES = 40
+
+
+def command(options: dict[str, Any]) -> str | None:
+    """None for a run that only Python can make."""
+    words = ["aerobundle", "adjust", "BLOCK", "-o", "OUT"]
+    if not options["statistics"] or not isinstance(options["ordering"], str) or options["ordering"] == "a function":
+        return None
+    for field in fields(Options):
+        value, flag = options[field.name], "--" + field.name.replace("_", "-")
+        if value != field.default and field.name not in _NO_BEARING:
+            words += [flag] if value is True else [flag, ",".join(value) if isinstance(value, list) else str(value)]
+    return shlex.join(words)
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, list):
+        return ", ".join(value[:20]) + f" and {len(value) - 20:,} more" * (len(value) > 20)
+    return "not set" if value is None else "yes" if value is True else "no" if value is False else str(value)
+
+
+def run_tables(facts: Facts) -> Html:
+    summary, block = facts.summary, facts.block
+    settings = [(name, _shown(value)) for name, value in summary["options"].items() if name not in _NO_BEARING]
+    settings += [
+        ("ordering used", summary["ordering"]),
+        ("sigma_image", f"{block.sigma_image:g} {facts.scene.image_unit}"),
+        ("refraction", _shown(block.refraction)),
+        ("angles", block.angles),
+    ]
+    half = (len(settings) + 1) // 2
+    pairs = [[*a, *b] for a, b in zip(settings[:half], [*settings[half:], ("", "")], strict=False)]
+    files = [
+        [
+            row["file"],
+            tag("code", row["sha256"]) if row["sha256"] else "changed or gone since the run",
+            f"{row['bytes'] or 0:,}",
+        ]
+        for row in summary["inputs"][:_MOST_FILES]
+    ]
+    more = "summary.json lists the other files." * (len(summary["inputs"]) > _MOST_FILES)
+    again = command(summary["options"])
+    return join(
+        [
+            tag("p", "To repeat the run, give the files below, with any side files and reading options as before, to:"),
+            tag("pre", again),
+        ]
+        if again and files
+        else None,
+        table("Options", ["Option", "Value", "Option", "Value"], pairs, 4),
+        table("Input files", ["File", "SHA-256", "Bytes"], files, 2, more)
+        or note("The block was built in memory, so there are no input files to give checksums of."),
+    )

@@ -1,0 +1,140 @@
+"""What the maps show of a block, in the two axes that they are drawn in."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from blocks.block import Block
+from bundle.results.result import Result
+from bundle.results.tables import Outcome
+
+_SAMPLE = 20_000
+_LENGTHS = {1.0: "m", 0.3048: "ft", 0.3048006: "US ft"}
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    axes: tuple[int, int, int]
+    """Across the map, up the map, and out of it."""
+    units: tuple[str, ...]
+    """Of X, Y and Z."""
+    low: np.ndarray
+    high: np.ndarray
+    """The maps' corners. Stray points far from the rest lie outside."""
+    photos: np.ndarray
+    surveyed: np.ndarray
+    """(n, 2), row for row with the result's photos and control."""
+    strips: list[tuple[str, np.ndarray]]
+    """Each strip's name and its photos in order; none if the block has no strips."""
+    footprints: np.ndarray
+    """(n, 4, 2) of the photos that look down."""
+    frames: np.ndarray
+    """(cameras, 4): the least x and y and the greatest x and y of each image, as measurements."""
+    image_units: tuple[str, ...]
+    """Of each camera."""
+
+    @property
+    def unit(self) -> str:
+        return self.units[self.axes[0]]
+
+    @property
+    def letters(self) -> tuple[str, ...]:
+        return tuple("XYZ"[axis] for axis in self.axes)
+
+    @property
+    def unit_note(self) -> str:
+        return self.units[0] if len(set(self.units)) == 1 else f"{self.units[0]}; heights in {self.units[2]}"
+
+    @property
+    def image_unit(self) -> str:
+        return " or ".join(sorted(set(self.image_units)))
+
+
+def make_scene(result: Result, outcome: Outcome) -> Scene:
+    problem, block = outcome.problem, outcome.problem.unknowns.block
+    stride, buckets = len(block.points) // _SAMPLE + 1, outcome.collection.points
+    sample = np.concatenate([buckets.get(number)["position"][::stride].copy() for number in buckets.numbers()])
+    photos, frames = result.photos.array("X", "Y", "Z"), _image_frames(block)
+    surveyed = outcome.collection.find_points(block.points.names.find(result.control["point"]))["position"]
+    up = problem.frame.level(problem.values.position)[:, :, 2]
+    aerial = np.median(np.einsum("ni,ni->n", problem.values.rotation[:, :, 2], up)) > 0.6
+
+    shown = np.vstack([_without_strays(sample), photos, surveyed])
+    out = 2 if aerial else int(np.argmin(np.ptp(np.percentile(shown, [5, 95], axis=0), axis=0)))
+    plane = [axis for axis in range(3) if axis != out]
+    footprints = _footprints(outcome, frames, up, sample)[:, :, plane] if aerial else np.zeros((0, 4, 2))
+    shown = np.vstack([shown[:, plane], _without_strays(footprints.reshape(-1, 2))])
+    low, high = shown.min(axis=0), shown.max(axis=0)
+    pad = 0.04 * (high - low).max() or 1.0
+    metres = problem.frame.metres_per_unit
+    return Scene(
+        (plane[0], plane[1], out),
+        tuple(_LENGTHS.get(round(float(size), 7), "units") if block.crs else "units" for size in metres),
+        low - pad,
+        high + pad,
+        photos[:, plane],
+        surveyed[:, plane],
+        _strips(outcome, photos[:, plane], bool(aerial)),
+        footprints,
+        frames,
+        tuple("mm" if c.definition.origin == "either" and not c.pixel_size else "px" for c in block.cameras.values()),
+    )
+
+
+def _without_strays(places: np.ndarray) -> np.ndarray:
+    if len(places) < 20:
+        return places
+    low, high = np.percentile(places, [2, 98], axis=0)
+    reach = 0.3 * (high - low).max()
+    return places[((places >= low - reach) & (places <= high + reach)).all(axis=1)]
+
+
+def _image_frames(block: Block) -> np.ndarray:
+    """A camera that states no size has the extent of its measurements."""
+    frames = np.array([camera.frame or (np.nan,) * 4 for camera in block.cameras.values()], float)
+    if (unknown := np.isnan(frames[:, 0])).any():
+        low, high = np.full((2, len(frames)), np.inf), np.full((2, len(frames)), -np.inf)
+        for _, batch in block.observations.batches():
+            for axis in (0, 1):
+                np.minimum.at(low[axis], block.photos.camera[batch.photo], batch.xy[:, axis])
+                np.maximum.at(high[axis], block.photos.camera[batch.photo], batch.xy[:, axis])
+        frames[unknown] = np.where((high > low).all(axis=0), np.vstack([low, high]), [[-1], [-1], [1], [1]]).T[unknown]
+    return frames
+
+
+def _footprints(outcome: Outcome, frames: np.ndarray, up: np.ndarray, sample: np.ndarray) -> np.ndarray:
+    """Where the images' corners meet the level of the median point."""
+    problem, block = outcome.problem, outcome.problem.unknowns.block
+    frame, values = problem.frame, problem.values
+    corners = frames[:, [0, 1, 2, 1, 2, 3, 0, 3]].reshape(-1, 4, 2)
+    rays = np.stack([camera.directions(own) for camera, own in zip(block.cameras.values(), corners, strict=True)])
+    rays = rays[block.photos.camera[problem.unknowns.selection.photos]] @ values.rotation.mT
+    above = frame.height(values.position) - np.median(frame.height(frame.to_local(sample)))
+    descent = -np.einsum("nci,ni->nc", rays, up)
+    down = (descent > 0.25).all(axis=1) & (above > 0)  # a corner near the horizon has no place on the map
+    ground = values.position[down, None] + rays[down] * (above[down, None] / descent[down])[:, :, None]
+    return frame.from_local(ground.reshape(-1, 3)).reshape(-1, 4, 3) if down.any() else ground
+
+
+def _strips(outcome: Outcome, places: np.ndarray, aerial: bool) -> list[tuple[str, np.ndarray]]:
+    problem, photos = outcome.problem, outcome.problem.unknowns.block.photos
+    selection, rotation = problem.unknowns.selection, problem.values.rotation
+    if photos.strip is not None:
+        coded = photos.strip.take(selection.photos).arrow.dictionary_encode()
+        numbers, names = coded.indices.to_numpy(), coded.dictionary.to_pylist()
+    elif aerial and np.median(np.abs(rotation[:, 2, 2])) > 0.95:
+        from ordering import Graph, find_strips
+
+        headings = np.arctan2(rotation[:, 1, 0], rotation[:, 0, 0])
+        numbers = find_strips(Graph.from_matrix(selection.ties, positions=problem.values.position, headings=headings))
+        names = [str(number + 1) for number in range(numbers.max() + 1)]
+    else:
+        return []
+    strips, times = [], None if photos.time is None else photos.time[selection.photos]
+    members = np.split(np.argsort(numbers, kind="stable"), np.cumsum(np.bincount(numbers))[:-1])
+    for name, own in zip(names, members, strict=True):
+        if len(own):
+            timed = times is not None and np.isfinite(times[own]).all()
+            along = times[own] if times is not None and timed else places[own, np.ptp(places[own], axis=0).argmax()]
+            strips.append((name, own[np.argsort(along, kind="stable")]))
+    return strips

@@ -1,0 +1,212 @@
+"""The top of the page: what came of the adjustment, and what to look at next, in plain sentences."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bundle.journal import counted
+from bundle.report.accuracy import ENOUGH, mean_of
+from bundle.report.digest import POORLY_CHECKED
+from bundle.report.facts import Facts
+from bundle.report.markup import EMPTY, Html, fixed, join, listed, number, percent, tag
+
+_KINDS = {"image": "image measurement", "control": "control coordinate", "navigation": "navigation value"}
+_MOST_WARNINGS = 40
+
+
+def verdict(facts: Facts) -> Html:
+    steps, warnings = list(next_steps(facts)), facts.result.warnings
+    sentences = (_convergence(facts), _global_test(facts), _accuracy(facts), _removed(facts))
+    items = [tag("li", text, " ", tag("a", "Details", href=f"#{place}", class_="screen")) for text, place in steps]
+    more = [f"{len(warnings) - _MOST_WARNINGS:,} more are in summary.json."] * (len(warnings) > _MOST_WARNINGS)
+    return join(
+        _headline(facts, len(steps), len(warnings)),
+        _tiles(facts),
+        (tag("p", sentence) for sentence in sentences),
+        tag("h3", "What to look at next"),
+        tag("ol", items)
+        if items
+        else tag("p", "The warnings below." if warnings else "Nothing in particular stands out."),
+        [tag("h3", "Warnings of the run"), tag("ul", (tag("li", text) for text in [*warnings[:_MOST_WARNINGS], *more]))]
+        if warnings
+        else None,
+    )
+
+
+def _headline(facts: Facts, steps: int, warnings: int) -> Html:
+    if not facts.result.converged:
+        return tag("p", "The adjustment did not converge. Do not use these results.", class_="headline bad")
+    if not facts.tested:
+        return tag("p", "The adjustment converged, but nothing in it was tested.", class_="headline doubt")
+    passed = facts.summary["global_test"]["passed"]
+    text = f"The adjustment converged {'and passes' if passed else 'but fails'} the global test."
+    todo = [counted(count, noun) for count, noun in ((steps, "finding"), (warnings, "warning")) if count]
+    text += f" Read the {listed(todo)} below before you rely on it." * bool(todo)
+    return tag("p", text, class_="headline doubt" if todo else "headline")
+
+
+def _tiles(facts: Facts) -> Html:
+    checks, unit = facts.summary["check_points"], facts.scene.units
+    tiles = [("sigma0", fixed(facts.result.sigma0, 3), f"redundancy {facts.result.redundancy:,}")]
+    if len(set(facts.scene.image_units)) == 1:
+        rms = np.sqrt(facts.fit.photo_squares.sum() / (2 * facts.fit.photo_count.sum()))
+        tiles.append(("Image residuals", number(rms), f"RMS, {facts.scene.image_unit}"))
+    for key, word, at in (("H", "horizontal", 0), ("V", "vertical", 2)) if checks else ():
+        tiles.append((f"Check points, {word}", number(checks["rmse"][key]), f"RMSE of the fit, {unit[at]}"))
+    removed = f"{sum(facts.summary['removed'].values()):,}" if facts.tested else EMPTY
+    kept = f"{facts.summary['reported']:,} suspect but kept" if facts.tested else "not tested"
+    tiles.append(("Blunders removed", removed, kept))
+    return tag("div", (tag("div", above, tag("b", value), below) for above, value, below in tiles), class_="tiles")
+
+
+def _convergence(facts: Facts) -> str:
+    summary, result = facts.summary, facts.result
+    size = listed([counted(summary[f"{noun}s"], noun) for noun in ("photo", "point", "measurement")])
+    if not result.converged:
+        return f"The adjustment of {size} stopped after {counted(result.iterations, 'iteration')}: {result.stopped}."
+    held = [counted(count, "control point") for count in [int((~facts.check).sum())] if count]
+    held += [f"navigation data for {counted(count, 'photo')}" for count in [len(result.navigation)] if count]
+    datum = f"It is a free network, with {summary['datum']}." if facts.free else f"It is held by {listed(held)}."
+    return f"The block of {size} converged in {counted(result.iterations, 'iteration')}. {datum}"
+
+
+def _global_test(facts: Facts) -> str:
+    sigma0, test = facts.result.sigma0, facts.summary["global_test"]
+    if facts.result.redundancy < 1:
+        return "There is no redundancy, so sigma0 cannot be estimated and no error in the observations can show."
+    if test is None:
+        return (
+            f"Sigma0 is {sigma0:.3f}. The run was made without statistics, so there is no global test and no precision."
+        )
+    places = 3 if test["sigma0_high"] > 1.005 else 4
+    start = f"Sigma0 is {sigma0:.{places}f}, {'within' if test['passed'] else 'outside'} the range of "
+    start += f"{test['sigma0_low']:.{places}f} to {test['sigma0_high']:.{places}f} that the global test allows at the 5% level: "
+    if test["passed"]:
+        return start + "the residuals agree with the stated sigmas."
+    size = (
+        f"{number(sigma0, 2)} times what"
+        if sigma0 >= 2
+        else f"{percent(abs(sigma0 - 1))} {'larger' if sigma0 > 1 else 'smaller'} than"
+    )
+    return f"{start}the residuals are {size} the stated sigmas predict. The standard deviations here allow for that."
+
+
+def _in_plan_and_height(facts: Facts, plan: float | None, height: float | None) -> str:
+    pairs = zip((plan, height), facts.scene.units[::2], ("horizontally", "vertically"), strict=True)
+    return listed([f"{number(value)} {unit} {word}" for value, unit, word in pairs if number(value) != EMPTY])
+
+
+def _accuracy(facts: Facts) -> str:
+    if facts.free:
+        return "A free network has no surveyed frame, so its accuracy on the ground cannot be stated."
+    if checks := facts.summary["check_points"]:
+        fit, whole = (_in_plan_and_height(facts, checks[k]["H"], checks[k]["V"]) for k in ("rmse", "rmse_with_survey"))
+        text = f"At {counted(checks['points'], 'check point')} the RMSE is {fit or 'known in one axis only'}."
+        text += f" With the error of their own survey it is {whole}." if whole else " Their survey error is not stated."
+        return text + f" The ASPRS standard asks for at least {ENOUGH} check points." * checks["fewer_than_30"]
+    squares = mean_of(facts.left_out**2)
+    left_out = _in_plan_and_height(facts, np.sqrt(squares[0] + squares[1]), np.sqrt(squares[2]))
+    text = "There are no check points, so nothing independent shows the accuracy."
+    return text + f" Left out one at a time, the control points miss by an RMS of {left_out}." * bool(left_out)
+
+
+def _removed(facts: Facts) -> str:
+    summary, aside = facts.summary, facts.result.set_aside["kind"].tolist()
+    gone = [counted(count, _KINDS[kind]) for kind, count in summary["removed"].items() if count]
+    limit = f"the critical value of {facts.outcome.critical:g}"
+    if not facts.tested:
+        text = "No observation was tested for blunders."
+    elif gone:
+        text = f"Removed as blunders, at {limit}: {listed(gone)}."
+    else:
+        text = "No observation was removed as a blunder."
+    text += f" Suspect but kept: {counted(summary['reported'], 'observation')}." * bool(summary["reported"])
+    nouns = {"photo": "photo", "point": "point", "control": "surveyed point"}
+    unused = [counted(aside.count(kind), noun) for kind, noun in nouns.items() if kind in aside]
+    return text + f" Set aside, with no part in the result: {listed(unused)}." * bool(unused)
+
+
+def next_steps(facts: Facts) -> Iterator[tuple[str, str]]:
+    """Sentences, the weightiest first, each with the section that has the details."""
+    if not facts.result.converged:
+        yield "Give better start values, or delete them so that they are found; or allow more iterations.", "run"
+        return
+    if facts.result.redundancy < 1:
+        yield "Measure more points or add control, so that the observations check one another.", "block"
+    elif not facts.statistics:
+        yield "Adjust again with statistics, to get the precision and the tests.", "run"
+    yield from _about_survey(facts)
+    if facts.tested:
+        yield from _about_blunders(facts)
+        yield from _about_fit(facts)
+
+
+def _about_survey(facts: Facts) -> Iterator[tuple[str, str]]:
+    checks = facts.summary["check_points"]
+    for at, axis in enumerate("XYZ" if checks else ""):
+        count, mean, rmse = (checks[key][axis] for key in ("count", "mean", "rmse"))
+        # Student's t of the mean is √(n - 1) mean / √(rmse² - mean²). Few points need a larger one.
+        least = 4.0 if count >= 8 else 8.0 if count >= 4 else 25.0
+        if count >= 2 and (count - 1) * mean**2 > least**2 * (rmse**2 - mean**2) and abs(mean) > 0.7 * rmse:
+            cause = "height system, the focal length" if axis == "Z" else "coordinate system, the control"
+            size = f"{number(mean)} {facts.scene.units[at]}"
+            yield (
+                f"The check points share an offset of {size} in {axis}. Check the {cause} and the lever arm.",
+                "accuracy",
+            )
+    if facts.summary["removed"]["control"]:
+        yield "Control was removed. Check its coordinates and its identification in the photos.", "blunders"
+    if not checks and not facts.free:
+        yield "Survey check points, to show the accuracy independently of the adjustment.", "accuracy"
+
+
+def _about_blunders(facts: Facts) -> Iterator[tuple[str, str]]:
+    summary, table, names = facts.summary, facts.result.blunders, facts.block.photos.names
+    if summary["reported"]:
+        yield (
+            f"Remeasure or remove what is suspect but still in the result: {counted(summary['reported'], 'observation')}.",
+            "blunders",
+        )
+    photos = names.find(table["photo"][(table["kind"] == "image") & (table["action"] == "removed")])
+    lost = np.bincount(photos, minlength=len(names))
+    share = len(photos) / (summary["measurements"] + len(photos))
+    if share > 0.05:
+        yield (
+            f"{percent(share)} of the image measurements were removed. Check the matching and the camera model.",
+            "blunders",
+        )
+    if (hit := (lost >= 5) & (lost > max(0.2, 4 * share) * (lost + facts.fit.photo_count))).any():
+        yield f"Over a fifth of the measurements were removed from these photos: {names.listing(hit)}.", "blunders"
+    if facts.hidden_share > 0.5:
+        text = (
+            f"A blunder could hide in {percent(facts.hidden_share)} of the measurements. Measure points in more photos."
+        )
+        yield text, "reliability"
+    redundancy = facts.result.control.array("rX", "rY", "rZ")
+    if np.isfinite(redundancy).any() and np.nanmax(redundancy) < POORLY_CHECKED:
+        yield "The block hardly checks its control. Compare the leave-one-out errors with your tolerance.", "accuracy"
+
+
+def _about_fit(facts: Facts) -> Iterator[tuple[str, str]]:
+    before = 0
+    for group in facts.result.groups.rows():
+        # A variance component's standard deviation is 1 / √(2 r).
+        if group["redundancy"] >= 3 and abs(group["sigma0"] - 1) > max(0.1, 3 / np.sqrt(2 * group["redundancy"])):
+            text = f"The {group['group']} residuals are {number(group['sigma0'], 2)} times what their sigmas predict. "
+            mend = "Look for a systematic error, or raise" if group["sigma0"] > 1 else "You may lower"
+            before += 1
+            yield f"{text}{mend} those sigmas.", "residuals"
+    if not before and not facts.summary["global_test"]["passed"] and abs(facts.result.sigma0 - 1) > 0.05:
+        yield "Review the stated sigmas; the table of groups shows where they fit least.", "residuals"
+    for camera, plane in facts.fit.planes.items():
+        if facts.systematic_cells(camera).sum() >= max(3, 0.1 * np.count_nonzero(plane[0] >= 5)):
+            name = list(facts.block.cameras)[camera]
+            yield (
+                f"The residuals of camera {name} form a pattern over the image. Estimate more of its parameters.",
+                "cameras",
+            )
+    if (poor := (facts.photo_sigma0 > 2 * facts.result.sigma0) & (facts.fit.photo_redundancy >= 10)).any():
+        yield (
+            f"These photos fit over twice as badly as the block: {facts.block.photos.names.listing(poor)}.",
+            "residuals",
+        )
