@@ -35,8 +35,13 @@ def _look_up(
             for at in range(np.uint64(bounds[first + k]), np.uint64(bounds[first + k + 1])):
                 mixed = (mixed ^ np.uint64(text[at])) * np.uint64(1099511628211)
             hashes[k] = ((mixed ^ (mixed >> np.uint64(29))) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(32)
-        for k in range(size):  # loads that do not depend on each other wait for memory together
-            found[first + k] = slots[hashes[k] & mask] & 1
+        # These three only fill the cache: loads that do not depend on each other wait for memory together.
+        for k in range(size):
+            found[first + k] = max((slots[hashes[k] & mask] & 0xFFFFFFFF) - 1, 0)
+        for k in range(size):
+            found[first + k] = ends[found[first + k]]
+        for k in range(size):
+            found[first + k] = store[min(found[first + k], len(store) - 1)]
         for k in range(size):
             start, length = bounds[first + k], bounds[first + k + 1] - bounds[first + k]
             place, number = hashes[k] & mask, -1

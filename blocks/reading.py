@@ -32,6 +32,8 @@ class Reading:
     """Longitude, latitude and height in WGS 84, if the start values are metres east, north and up from there."""
     calibrating: bool = False
     """Whether a reader had to choose the camera parameters to estimate."""
+    numbered: bool = False
+    """Whether the points' names are only the numbers of feature tracks."""
     detected: str | None = None
     """The code page found in an earlier file. The same bytes must give the same name in every file of a block."""
     notes: list[str] = field(default_factory=list)

@@ -79,6 +79,8 @@ def to_corner(camera: Camera, xy: np.ndarray) -> Exchanged:
     in_mm = camera.definition.origin == "either" and not camera.from_corner
     scale = _PIXELS_PER_FOCAL_LENGTH / own["f"] if in_mm else 1.0
     width, height = (float(ceil(size * scale)) for size in extent)
+    if max(width, height) >= 2**31:
+        raise InputError(f"an image would be {width:g} × {height:g} pixels; check the camera and its measurements")
     if camera.definition.origin == "corner":
         return Exchanged(replace(camera, width=width, height=height), xy)
     centre, per_mm = np.array([width, height]) / 2, 1 / camera.pixel_size if camera.from_corner else scale  # type: ignore[operator]

@@ -11,6 +11,7 @@ from blocks.cameras import exchange
 from blocks.errors import InputError
 from blocks.formats import frames
 from blocks.formats.systems import known_system
+from blocks.names import Names
 from blocks.reading import shown
 
 
@@ -18,21 +19,23 @@ def system_name(crs: str) -> str:
     return crs if len(crs) < 40 else known_system(crs).name
 
 
-def losses(block: Block, format: str, *kinds: str) -> list[str]:
-    """One sentence on those of the `kinds` of things that the block has."""
-    photos, rows = block.photos, block.observations
-    varied = rows.sigma is not None and np.ptp(rows.sigma[:]) > 0
+def losses(block: Block, format: str, *kinds: str, kept_in: str | None = None) -> list[str]:
+    """Sentences on those of the `kinds` of things that the block has. No format holds priors or refraction."""
+    photos, navigation = block.photos, block.navigation
+    numbered = all(names == Names(np.arange(len(names))) for names in (photos.names, block.points.names))
     has = {
-        "names": (photos.names.tolist() != [str(n) for n in range(len(photos))], "the names of photos and points"),
-        "sigmas": (rows.sigma is not None or block.sigma_image != 1, "the measurements' sigmas"),
-        "varied sigmas": (varied, "the differences between the measurements' sigmas"),
+        "names": (not numbered, "the names of photos and points"),
+        "sigmas": (block.observations.sigma is not None or block.sigma_image != 1, "the measurements' sigmas"),
         "control": (len(block.control), f"the coordinates of {len(block.control):,} control and check points"),
-        "navigation": (len(block.navigation), f"the navigation data of {len(block.navigation):,} photos"),
+        "navigation": (len(navigation), f"the navigation data of {len(navigation):,} photos"),
+        "navigation options": (len(navigation), "the navigation data, but for its positions"),
         "flight": (photos.strip is not None or photos.time is not None, "the photos' strips and times"),
-        "priors": (any(camera.sigmas for camera in block.cameras.values()), "the priors on camera parameters"),
     }
     lost = [has[kind][1] for kind in kinds if has[kind][0]] + ["the correction for refraction"] * block.refraction
-    return [f"{format} cannot hold {'; '.join(lost)}."] if lost else []
+    kept = "" if kept_in is None else f" They are kept in {kept_in}, which only aerobundle reads."
+    priors = any(camera.sigmas for camera in block.cameras.values())
+    sentences = [f"{format} cannot hold {'; '.join(lost)}.{kept}"] if lost else []
+    return sentences + ["The priors on camera parameters are lost."] * priors
 
 
 def positions(block: Block) -> np.ndarray:
@@ -156,7 +159,7 @@ def oriented(block: Block, lost: list[str]) -> Block:
 
 
 def cartesian(block: Block, lost: list[str]) -> tuple[Block, dict[str, Any]]:
-    """Rays are bent in a map projection, so a format without one gets a level frame. Also what `options` records."""
+    """Rays are bent in a map projection, so a format without one gets a level frame. Also its place, for the record."""
     if block.crs is None:
         return block, {}
     origin = np.round(_middle(positions(block)))
@@ -191,13 +194,7 @@ def with_cameras(block: Block, origin: str, lost: list[str]) -> Block:
         if origin == "corner" and camera.frame is None:
             changes.append(f"{label} has no image size, so it got the least that holds its measurements.")
     lost += changes[:4] + [f"{len(changes) - 4:,} more such changes were made to other cameras."] * (len(changes) > 4)
-    sigma_image = float(np.median(sigma)) if len(sigma) else 1.0
+    sigma_image = float(np.quantile(sigma, 0.5, method="lower")) if len(sigma) else 1.0
     return replace(
-        block, cameras=cameras, observations=Observations(rows.photo, rows.point, xy), sigma_image=sigma_image
+        block, cameras=cameras, observations=Observations(rows.photo, rows.point, xy, sigma), sigma_image=sigma_image
     )
-
-
-def options(block: Block, labels: list[str], **more: Any) -> dict[str, Any]:
-    """What an adjustment needs and few formats have a place for. `labels` are the cameras' names in the format."""
-    cameras = [{"name": name, "estimate": list(camera.estimate)} for name, camera in block.cameras.items()]
-    return {"sigma_image": block.sigma_image, "cameras": dict(zip(labels, cameras, strict=True)), **more}

@@ -13,7 +13,6 @@ from blocks import limits
 from blocks.block import Block, Observations, Photos, Points
 from blocks.cameras import Camera
 from blocks.errors import InputError
-from blocks.formats.systems import known_system
 from blocks.measurements import drop_unmeasured
 from blocks.reading import Reading, shown
 from blocks.tables import text
@@ -87,6 +86,7 @@ def tracked_block(
     """A block of feature tracks, whose indices are known to be in range."""
     if len(rows) == 0:
         raise InputError("it holds no image measurements; export the block with its tie points", path)
+    reading.numbered = True
     rows = Observations(rows.photo.astype(np.int32), rows.point.astype(np.int32), np.ascontiguousarray(rows.xy))
     block = Block(cameras, photos, drop_unmeasured(points, rows, path, reading), rows)
     return replace(block, observations=_without_repeats(block, path, reading))
@@ -126,32 +126,6 @@ def finite(values: Any, *shape: int) -> np.ndarray:
     if not (np.abs(array) <= limits.MAGNITUDE).all():
         raise ValueError("a number is not finite")
     return array
-
-
-def restore_options(block: Block, options: Any, path: Path, reading: Reading) -> Block:
-    """Apply what `export.options` recorded beside a format that has no place for it."""
-    with shaped(path, "aerobundle's own record"):
-        if options["cameras"].keys() != block.cameras.keys():
-            reading.note(f"{path.name} records options for other cameras than the block has, and went unused.")
-            return block
-        cameras = {}
-        for label, camera in block.cameras.items():
-            own, values = options["cameras"][label], dict(camera.parameters)
-            if "f" in own["estimate"] and "fx" in values and camera.model != "fisheye":  # written with fx = fy
-                values = {"f": values["fx"]} | {name: values.get(name, 0.0) for name in ("cx", "cy", *_DISTORTION)}
-                camera = replace(camera, model="simple_opencv", parameters=values, estimate=())
-            cameras[str(own["name"])] = replace(camera, estimate=own["estimate"])
-        reading.calibrating = False
-        block = replace(block, cameras=cameras, sigma_image=float(options["sigma_image"]))
-        if "origin" not in options:
-            return block
-        from blocks.formats.frames import from_local
-
-        known_system(str(options["crs"]))
-        reading.note(
-            f"{path.name} places the model's frame in {shown(options['crs'])}; delete it if the model was moved."
-        )
-        return from_local(block, str(options["crs"]), finite(options["origin"], 3))
 
 
 class Numbers:

@@ -18,11 +18,13 @@ from blocks.formats import sides
 from blocks.formats.recognise import recognise
 from blocks.formats.systems import known_system
 from blocks.measurements import Gatherer, open_spill
+from blocks.names import Names
 from blocks.reading import Reading, choices, shown
 from blocks.validate import validate
 
 File = str | PathLike[str]
 Sigmas = float | Sequence[float]
+_PER_PARAMETER = 50  # measurements
 
 
 def read(
@@ -74,6 +76,7 @@ def read(
         if camera is not None and kind != "loose":
             raise InputError("it has cameras of its own; leave --camera out, or convert it and edit block.toml", path)
         block = _read(kind, found, reading)
+        block = _held_if_weak(block, reading) if reading.calibrating and estimate is None else block
         block = replace(block, sigma_image=reading.sigma_image or block.sigma_image)
         block = sides.complete(block if estimate is None else _with_estimate(block, estimate), crs, reading)
     except OSError as error:
@@ -121,6 +124,17 @@ def _code_page(encoding: str | None) -> str | None:
 
 def _estimated(block: Block) -> str:
     return ", ".join(dict.fromkeys(name for camera in block.cameras.values() for name in camera.estimate))
+
+
+def _held_if_weak(block: Block, reading: Reading) -> Block:
+    """A camera with few measurements is better held at another program's values than calibrated."""
+    counts = np.bincount(block.photos.camera[block.observations.photo], minlength=len(block.cameras))
+    weak = counts < [_PER_PARAMETER * len(camera.estimate) for camera in block.cameras.values()]
+    if weak.any():
+        listing = Names(block.cameras).listing(weak)
+        reading.note(f"Cameras with too few measurements to be calibrated are held: {listing}; see --estimate.")
+    pairs = zip(block.cameras.items(), weak, strict=True)
+    return replace(block, cameras={name: replace(c, estimate=()) if held else c for (name, c), held in pairs})
 
 
 def _with_estimate(block: Block, estimate: str | Sequence[str]) -> Block:

@@ -115,10 +115,7 @@ def _calibrated_from_control(block: Block, path: Path, reading: Reading) -> Bloc
     if not (focal > 0).all():
         mend = "give a camera file with --camera, or give both the orientation and the control, from which it follows"
         raise InputError(f"BINGO measurements hold no focal length; {mend}", path)
-    reading.calibrating = True
-    reading.note(
-        f"There is no camera file; the focal length starts at {focal[0]:.4g} mm, from orientation and control."
-    )
+    reading.note(f"With no camera file the camera is calibrated, from f = {focal[0]:.4g} mm as the control shows it.")
     cameras = {
         name: replace(camera, parameters={"f": f}, estimate=_SELF_CALIBRATION)
         for (name, camera), f in zip(block.cameras.items(), focal.tolist(), strict=True)

@@ -63,13 +63,16 @@ def _prefixed(names: Names) -> Names:
 
 def matching_names(block: Block, control: Control, measured: bool, path: Path, reading: Reading) -> Control:
     """The control under the names that the block's points have, or must not have."""
-    if not measured:
-        if (block.points.names.find(Names(PREFIX + name for name in control.names)) < 0).all():
-            return control
+    if not measured and (block.points.names.find(Names(PREFIX + name for name in control.names)) >= 0).any():
         return replace(control, names=_prefixed(control.names))
     numbered = np.array([name.isdigit() for name in control.names], bool)
     taken = numbered & (block.points.names.find(control.names) >= 0) & (block.control.names.find(control.names) < 0)
-    if not taken.any():
+    if taken.any() and reading.numbered and not measured:
+        reading.note(
+            f"{path.name} has no image measurements, so its points {control.names.listing(taken)} were taken to be the "
+            "tie points with those numbers. If they are not, give their measurements in a gcp_list.txt."
+        )
+    if not (taken.any() and measured):
         return control
     reading.note(
         f"{path.name}: tie points have the same numbers, so the control points' names now start with {PREFIX}."

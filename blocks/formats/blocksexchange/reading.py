@@ -11,7 +11,7 @@ from blocks import geodesy, rotations
 from blocks.block import Block, Control, Navigation, Observations, Photos, Points
 from blocks.cameras import Camera
 from blocks.errors import InputError
-from blocks.formats import foreign
+from blocks.formats import foreign, record
 from blocks.formats.blocksexchange.systems import Systems
 from blocks.formats.blocksexchange.tree import Node, parse
 from blocks.formats.survey import assume_sigmas
@@ -162,7 +162,7 @@ def _control(block: Node, tracks: _Tracks, systems: Systems, own: str, reading: 
         sigma = np.where(lacking, assume_sigmas(block.path, "control", reading.sigma_control, reading), sigma)
     target = nodes[0][1] if systems.crs(nodes[0][1]) else own
     position = systems.convert(position, [name for _, name in nodes], target)
-    return Control(Names(names), position, sigma, check, systems.crs(target))
+    return Control(Names(names), position, sigma, check, systems.crs_beside(target, own))
 
 
 def _navigation(photos: list[Node], systems: Systems, own: str, reading: Reading) -> Navigation:
@@ -181,7 +181,7 @@ def _navigation(photos: list[Node], systems: Systems, own: str, reading: Reading
     position = systems.convert(np.array([_xyz(data.find("Center")) for _, data in known]), names, target)
     sigma = np.tile(assume_sigmas(photos[0].path, "navigation", reading.sigma_navigation, reading), (len(known), 1))
     photo, none = np.array([number for number, _ in known], np.int32), np.full((len(known), 3), np.nan)
-    return Navigation(photo, position, sigma, none, none.copy(), crs=systems.crs(target))
+    return Navigation(photo, position, sigma, none, none.copy(), crs=systems.crs_beside(target, own))
 
 
 def _projected(block: Block, crs: str, reading: Reading) -> Block:
@@ -251,12 +251,13 @@ def read(path: Path, reading: Reading) -> Block:
     position = systems.convert(np.array(tracks.position).reshape(-1, 3), names, own)
     points = Points(tracks.unique_names(len(control), reading), position)
     block = foreign.tracked_block(cameras, photos, points, tracks.observations(ids), path, reading)
-    block = replace(block, control=control, navigation=_navigation(photo_nodes, systems, own, reading))
+    navigation = Navigation() if document.find("?aerobundle") else _navigation(photo_nodes, systems, own, reading)
+    block = replace(block, control=control, navigation=navigation)
     crs = systems.crs(own)
     if crs is not None:
         block = replace(block, crs=crs) if known_system(crs).is_projected else _projected(block, crs, reading)
     elif systems.origin(own) is not None:
         block = _on_the_earth(block, systems, own, reading)
-    for record in document.all("?aerobundle")[:1]:
-        return foreign.restore_options(block, foreign.parse_json(record.text, path), path, reading)
+    for kept in document.all("?aerobundle")[:1]:
+        return record.restore(block, foreign.parse_json(kept.text, path), path, reading)
     return replace(block, sigma_image=foreign.assumed_sigma(path, 1.0, "pixel", reading))

@@ -8,7 +8,7 @@ from blocks import geodesy
 from blocks.errors import InputError
 from blocks.formats.blocksexchange.tree import Node
 from blocks.formats.frames import level_frame
-from blocks.formats.systems import WGS84, stated_system
+from blocks.formats.systems import WGS84, known_system, stated_system
 from blocks.reading import shown
 
 _LEVEL = re.compile(r"ENU:\s*(-?\d+\.?\d*)\s*,\s*(-?\d+\.?\d*)", re.IGNORECASE)
@@ -41,6 +41,11 @@ class Systems:
             )
         except InputError as error:
             raise self._nodes[name].error(error.message) from None
+
+    def crs_beside(self, name: str, own: str) -> str | None:
+        """A table's system, or None if the block keeps that system as its own."""
+        crs = self.crs(name)
+        return None if crs is not None and crs == self.crs(own) and known_system(crs).is_projected else crs
 
     def convert(self, xyz: np.ndarray, names: list[str], target: str) -> np.ndarray:
         """Rows in the systems `names`, in the system `target`."""

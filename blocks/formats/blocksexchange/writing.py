@@ -13,7 +13,7 @@ from blocks import geodesy
 from blocks.block import Block
 from blocks.cameras import Camera
 from blocks.errors import InputError
-from blocks.formats import export
+from blocks.formats import export, record
 from blocks.formats.foreign import FLIP
 from blocks.reading import shown
 
@@ -107,10 +107,10 @@ def _control(block: Block, tracks: list[np.ndarray], lost: list[str]) -> Iterato
             tracks[point[row]] = np.zeros(0, int)  # it is not written again as a tie point
 
 
-def _document(block: Block, control_crs: str | None, lost: list[str]) -> Iterator[str]:
-    record = json.dumps(export.options(block, list(block.cameras))).replace(">", "\\u003e")
-    yield f'<?xml version="1.0" encoding="utf-8"?>\n<BlocksExchange version="2.1">\n<?aerobundle {record}?>'
-    crs = block.crs or control_crs
+def _document(given: Block, block: Block, lost: list[str]) -> Iterator[str]:
+    kept = json.dumps(record.make(given, block, list(block.cameras), with_control=False)).replace(">", "\\u003e")
+    yield f'<?xml version="1.0" encoding="utf-8"?>\n<BlocksExchange version="2.1">\n<?aerobundle {kept}?>'
+    crs = given.crs
     if crs is not None:
         yield _tags(SpatialReferenceSystems={"SRS": {"Id": 0, "Name": export.system_name(crs), "Definition": crs}})
     yield "<Block>" + _tags(Name="aerobundle", SRSId=None if block.crs is None else 0) + "\n<Photogroups>"
@@ -126,14 +126,13 @@ def _document(block: Block, control_crs: str | None, lost: list[str]) -> Iterato
 
 
 def write(block: Block, path: Path) -> list[str]:
-    lost = export.losses(block, "BlocksExchange", "varied sigmas", "flight", "priors")
-    block = geodesy.to_block_system(block) if block.crs is not None else block
-    crs = block.crs
+    lost = export.losses(
+        block, "BlocksExchange", "sigmas", "navigation options", "flight", kept_in="a processing instruction"
+    )
+    given = block = geodesy.to_block_system(block) if block.crs is not None else block
     if export.unplaced(block):  # the control keeps its system, and the rest stays local
         block = export.oriented_photos(block, lost)
-    if len(block.navigation):
-        lost.append("Of the navigation data BlocksExchange holds only the positions, without sigmas or options.")
     block = export.with_cameras(block, "corner", lost)
     with path.open("w", encoding="utf-8", newline="\n") as file:
-        file.writelines(line + "\n" for line in _document(block, crs, lost))
+        file.writelines(line + "\n" for line in _document(given, block, lost))
     return lost

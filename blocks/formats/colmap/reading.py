@@ -9,7 +9,7 @@ import numpy as np
 from blocks import limits
 from blocks.block import Block, Observations, Photos, Points
 from blocks.errors import InputError
-from blocks.formats import foreign
+from blocks.formats import foreign, record
 from blocks.formats.colmap import binary, text
 from blocks.formats.colmap.model import OPTIONS, Image, Pose
 from blocks.names import Names
@@ -96,5 +96,5 @@ def read(path: Path, reading: Reading) -> Block:
         reading,
     )
     if (folder / OPTIONS).is_file():
-        return foreign.restore_options(block, foreign.read_json(folder / OPTIONS, reading), folder / OPTIONS, reading)
+        return record.restore(block, foreign.read_json(folder / OPTIONS, reading), folder / OPTIONS, reading)
     return replace(block, sigma_image=foreign.assumed_sigma(files["images"], 1.0, "pixel", reading))

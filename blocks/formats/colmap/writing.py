@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from blocks.block import Block
-from blocks.formats import export
+from blocks.formats import export, record
 from blocks.formats.colmap.model import CAMERAS, FEATURE, OPTIONS, POINT, Image, from_camera
 from blocks.formats.foreign import FLIP
 
@@ -46,9 +46,9 @@ def _mean_errors(block: Block) -> np.ndarray:
     return np.nan_to_num(np.bincount(rows.point, error, len(block.points)) / np.maximum(rays, 1), nan=-1.0)
 
 
-def _prepare(block: Block, folder: Path, names_in_words: bool) -> tuple[_Model, list[str]]:
-    lost = export.losses(block, "COLMAP", "varied sigmas", "control", "navigation", "flight", "priors")
-    block, placement = export.cartesian(export.oriented(block, lost), lost)
+def _prepare(given: Block, folder: Path, names_in_words: bool) -> tuple[_Model, list[str]]:
+    lost = export.losses(given, "COLMAP", "sigmas", "control", "navigation", "flight", kept_in=OPTIONS)
+    block, placement = export.cartesian(export.oriented(given, lost), lost)
     block = export.with_cameras(block, "corner", lost)
     photos, rows, names = block.photos, block.observations, block.photos.names.tolist()
     if names_in_words and any(len(name.split()) > 1 for name in names):
@@ -71,8 +71,10 @@ def _prepare(block: Block, folder: Path, names_in_words: bool) -> tuple[_Model, 
     for number, camera in enumerate(block.cameras.values(), 1):
         name, values = from_camera(camera)
         cameras.append((number, name, int(camera.width or 0), int(camera.height or 0), values))
-    options = export.options(block, [str(camera[0]) for camera in cameras], **placement)
-    (folder / OPTIONS).write_text(json.dumps(options, indent=1) + "\n", "utf-8")
+    kept = record.make(given, block, [str(camera[0]) for camera in cameras], with_control=True) | placement
+    for key, written, proper in (("photo", names, photos.names), ("point", points["id"].tolist(), block.points.names)):
+        kept[f"{key}_names"] = {str(new): old for new, old in zip(written, proper, strict=True) if str(new) != old}
+    (folder / OPTIONS).write_text(json.dumps(kept) + "\n", "utf-8")
     return _Model(cameras, images, points, [track[own] for own in export.groups(rows.point, len(points))]), lost
 
 

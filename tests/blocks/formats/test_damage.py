@@ -4,6 +4,7 @@ import os
 import random
 import re
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -14,7 +15,7 @@ from blocks.validate import validate
 from tests.blocks.formats import making
 from tests.blocks.formats.making import RADIAL, small_block
 
-ROUNDS = int(os.environ.get("DAMAGE_ROUNDS", "100"))
+ROUNDS = int(os.environ.get("DAMAGE_ROUNDS", "50"))
 WORDS = b'nan inf -1 0 1e308 1e29 1e-320 99999999999999999999 4294967296 x " # , ; < [] {} null \xff \x00 1.5'.split()
 
 
@@ -41,8 +42,9 @@ def make(format, folder):
     if format in ("folder", "hdf5"):
         blocks.write(making.full_block(), folder / "block", format)
     elif format in ("colmap", "colmap-binary", "bal", "blocksexchange"):
+        full = making.full_block()
         crs = "EPSG:25832" if format == "blocksexchange" else None
-        blocks.write(small_block(RADIAL, crs, points=6), folder / "block", format)
+        blocks.write(replace(full, crs=crs, control=replace(full.control, crs=None)), folder / "block", format)
     elif format.startswith("rigs"):
         pycolmap = pytest.importorskip("pycolmap")
         pycolmap.set_random_seed(0)

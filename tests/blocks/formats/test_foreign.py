@@ -79,6 +79,7 @@ def test_opensfm_is_placed_on_the_map(tmp_path, version, lens, camera):
 def test_blocksexchange_sample(shared):
     block = blocks.read(shared / "samples" / "blocksexchange" / "sample_at.xml")
     assert (len(block.photos), len(block.points), len(block.observations), block.crs) == (8, 30, 105, None)
+    assert block.cameras["Photogroup_1"].estimate == ()
     # With P1 and P2 in OpenCV's order the mean would be 0.6 pixels.
     assert np.abs(residuals(block).mean(axis=0)).max() < 0.01
     placed = blocks.read(shared / "samples" / "blocksexchange", sigma_navigation=1.0)

@@ -16,6 +16,7 @@ from tests.blocks.formats.making import RADIAL, small_block, write_gcp_list, wri
 @pytest.fixture
 def model(tmp_path):
     blocks.write(small_block(RADIAL, origin=(0, 0, 0)), tmp_path / "model", "colmap")
+    (tmp_path / "model" / "aerobundle.json").unlink()
     return tmp_path / "model"
 
 
@@ -110,6 +111,7 @@ def test_metashape_reference(model, tmp_path):
     block = blocks.read(model, path)
     assert CRS(block.crs).to_epsg() == 25832
     assert block.control.check.tolist() == [False, True]
+    assert any("tie points with those numbers" in note for note in block.notes)
     assert block.control.sigma.tolist() == [[0.01, 0.01, 0.02], [0.5] * 3]
 
 

@@ -12,7 +12,7 @@ from blocks import Camera, InputError
 from blocks.block import Points
 from blocks.formats import WRITERS
 from blocks.names import Names
-from tests.blocks.formats.making import BROWN, RADIAL, full_block, residuals, small_block
+from tests.blocks.formats.making import BROWN, RADIAL, assert_same, full_block, residuals, small_block
 
 
 def by_place(block, values):
@@ -56,6 +56,25 @@ def test_blocksexchange_keeps_control_and_names(tmp_path):
     np.testing.assert_equal(back.control.sigma, block.control.sigma)
     assert back.control.check.tolist() == block.control.check.tolist()
     assert all(word in lost for word in ("sigmas", "strips", "priors", "refraction", "navigation"))
+
+
+@pytest.mark.parametrize("format", ["colmap", "blocksexchange"])
+def test_the_record_keeps_what_the_format_cannot(tmp_path, format):
+    block = full_block()
+    block = replace(block, control=replace(block.control, crs=None))
+    blocks.write(block, tmp_path / "out", format)
+    back = blocks.read(tmp_path / "out")
+    assert_same(block.navigation, back.navigation)
+    assert_same(block.control, back.control)
+    assert (back.photos.strip, back.refraction, back.angles) == (block.photos.strip, True, "gon")
+
+    def sigmas(block):
+        rows = block.observations
+        return sorted(
+            zip(block.photos.names.take(rows.photo), block.points.names.take(rows.point), rows.sigma, strict=True)
+        )
+
+    assert sigmas(back) == sigmas(block)
 
 
 def test_an_orientation_table_reads_back(tmp_path):

@@ -30,9 +30,9 @@ def adjusted(block):
 @pytest.mark.parametrize("crs", [None, "EPSG:25832"])
 @pytest.mark.parametrize("format", ["folder", "hdf5", "colmap", "colmap-binary", "blocksexchange", "bal"])
 def test_a_round_trip_keeps_the_result(tmp_path, format, crs):
-    """Formats that hold no control get a free network, and BAL gets its cameras held and its sigma back."""
+    """BAL holds no control, so it gets a free network, and its cameras and sigma by options."""
     block = small_block(replace(RADIAL, estimate=[] if format == "bal" else ["f", "k1"]), crs)
-    block = block if format in ("folder", "hdf5", "blocksexchange") else replace(block, control=Control())
+    block = replace(block, control=Control()) if format == "bal" else block
     blocks.write(block, tmp_path / "block")
     assert run("adjust", tmp_path / "block", "-o", tmp_path / "result", "--blunders", "report", "--no-report") == 0
     assert run("convert", tmp_path / "block", tmp_path / "out", "--to", format, "--adjusted", tmp_path / "result") == 0
