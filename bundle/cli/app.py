@@ -6,8 +6,10 @@ import typer
 
 from blocks.errors import InputError
 from bundle.cli.adjust import adjust
+from bundle.cli.batch import batch
 from bundle.cli.check import check
 from bundle.cli.convert import convert
+from bundle.cli.online import online
 from bundle.cli.simulate import simulate
 from bundle.errors import AdjustmentError
 
@@ -15,8 +17,10 @@ BAD_INPUT, NOT_ADJUSTED = 2, 3
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command()(adjust)
+app.command()(batch)
 app.command()(check)
 app.command()(convert)
+app.command()(online)
 app.command()(simulate)
 
 

@@ -1,7 +1,7 @@
 """A chart with two axes, written as SVG. A plotting library takes longer to load than a small block to adjust."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import ceil, floor, log10
 from typing import Any
 
@@ -13,7 +13,17 @@ from bundle.report.markup import Html, decimals, fixed, number, tag
 FULL, HALF = 920, 450
 LETTER = 7.0
 """The width of a letter in pixels, on the safe side."""
-_TOP, _RIGHT, _BOTTOM, _KEY = 8, 12, 40, 44
+_TOP, _RIGHT, _BOTTOM, _KEY = 14, 12, 40, 44
+_MAP_LEFT = 44  # so narrow a margin has its labels turned upright: coordinates are long
+
+
+Gaps = tuple[tuple[float, float], ...]
+"""Empty stretches that an axis leaves out, in ascending order."""
+
+
+def closed(values: Any, gaps: Gaps) -> Any:
+    """Where values lie once the gaps are closed."""
+    return values - sum(np.clip(values - start, 0, end - start) for start, end in gaps)
 
 
 def round_below(value: float) -> float:
@@ -30,6 +40,7 @@ class Axis:
     log: bool = False
     named: Sequence[tuple[float, str]] | None = None
     """Ticks to take the place of round numbers."""
+    gaps: Gaps = ()
 
     @staticmethod
     def around(values: Any, title: str, log: bool = False, zero: bool = False) -> "Axis":
@@ -45,7 +56,7 @@ class Axis:
     def share(self, values: Any) -> np.ndarray:
         if self.log:
             return np.log(np.maximum(values, 1e-300) / self.low) / np.log(self.high / self.low)
-        return (np.asarray(values, float) - self.low) / (self.high - self.low)
+        return (closed(np.asarray(values, float), self.gaps) - self.low) / (self.high - self.low)
 
     def ticks(self, about: float) -> list[tuple[float, str]]:
         if self.named is not None:
@@ -56,8 +67,22 @@ class Axis:
             values = [step * 10.0**power for power in powers[:: ceil(len(powers) / 8)] for step in steps]
             return [(v, f"{v:.0e}" if v >= 1e9 else number(v, 1)) for v in values if self.low <= v <= self.high]
         step = round_below(1.6 * (self.high - self.low) / max(about, 3))
-        steps_in = range(ceil(self.low / step), floor(self.high / step) + 1)
+        end = self.high + sum(b - a for a, b in self.gaps)
+        stretches = np.reshape([self.low, *np.ravel(self.gaps), end], (-1, 2))
+        steps_in = (k for a, b in stretches for k in range(ceil(a / step), floor(b / step) + 1))
         return [(k * step, fixed(k * step, decimals(step, 1))) for k in steps_in]
+
+    def spaced(self, pixels: int) -> list[tuple[float, str]]:
+        """The ticks whose labels fit side by side, each at its share of the axis."""
+        widest = max((len(text) for _, text in self.ticks(pixels / 75)), default=0)
+        fitting, free = [], -14.0
+        ticks = ((float(self.share(value)), text) for value, text in self.ticks(pixels / max(60, 13 * widest)))
+        for share, text in sorted(ticks):
+            half = LETTER * len(text) / 2
+            if share * pixels - half >= free and share * pixels + half <= pixels + _RIGHT:
+                fitting.append((share, text))
+                free = share * pixels + half + 6
+        return fitting
 
 
 class Chart:
@@ -66,25 +91,25 @@ class Chart:
     def __init__(self, x: Axis, y: Axis, width: int = HALF, height: int = 220, left: int | None = None) -> None:
         self.x, self.y, self.width, self.height = x, y, width, height
         widest = max((len(text) for _, text in y.ticks(height / 50)), default=0)
-        self.left = left or int(30 + LETTER * widest)
+        self.left = left or max(int(30 + LETTER * widest), _MAP_LEFT + 1)
         self.inner = width - self.left - _RIGHT
         self.parts: list[Html] = []
         self.keys: list[Html] = []
+        self._key_height = 32
         self.entries: list[tuple[Mark, str]] = []
         self._taken: list[tuple[float, float, float, float]] = []
 
     @staticmethod
-    def to_scale(
-        low: np.ndarray, high: np.ndarray, titles: Sequence[str], width: int, tallest: int, down: bool = False
-    ) -> "Chart":
-        """With one scale on both axes, and all of the box in view. `down` turns the second axis over."""
-        left = int(30 + LETTER * max(len(number(float(end), 4)) + 1 for end in (low[1], high[1])))
-        inner, size, middle = width - left - _RIGHT, high - low, (low + high) / 2
+    def to_scale(x: Axis, y: Axis, width: int, tallest: int, down: bool = False) -> "Chart":
+        """With one scale on both axes, and all of both in view. `down` turns the second axis over."""
+        low = np.array([x.low, y.low])
+        inner, size = width - _MAP_LEFT - _RIGHT, np.array([closed(a.high, a.gaps) for a in (x, y)]) - low
         scale = min(inner / size[0], tallest / size[1])
         height = max(int(scale * size[1]), 140)
-        half = np.array([inner, height]) / scale / 2
-        x, y = (Axis(middle[i] - half[i], middle[i] + half[i], titles[i]) for i in (0, 1))
-        return Chart(x, Axis(y.high, y.low, y.title, named=y.ticks(height / 50)) if down else y, width, height, left)
+        middle, half = low + size / 2, np.array([inner, height]) / scale / 2
+        x, y = (replace(a, low=middle[i] - half[i], high=middle[i] + half[i]) for i, a in enumerate((x, y)))
+        y = Axis(y.high, y.low, y.title, named=y.ticks(height / 90)) if down else y
+        return Chart(x, y, width, height, _MAP_LEFT)
 
     def at(self, x: Any, y: Any = None) -> np.ndarray:
         """The pixels (..., 2) of x and y, or of an array (..., 2)."""
@@ -126,6 +151,9 @@ class Chart:
 
     def arrows(self, starts: np.ndarray, steps: np.ndarray, colour: str) -> None:
         drawn = np.isfinite(starts + steps).all(axis=1) & steps.any(axis=1)
+        if drawn.sum() <= 200:  # labels keep clear of the shafts
+            along = starts[drawn, None] + np.linspace(0, 1, 7)[:, None] * steps[drawn, None]
+            self._taken += [(x - 1, y - 1, x + 1, y + 1) for x, y in along.reshape(-1, 2).tolist()]
         self.path(_arrow_lines(starts[drawn], steps[drawn]), colour, stroke_width=1.4, stroke_linejoin="round")
 
     def labels(self, pixels: np.ndarray, texts: Sequence[str]) -> None:
@@ -144,13 +172,14 @@ class Chart:
                     break
 
     def colours(self, values: np.ndarray, title: str, span: tuple[float, float] | None = None) -> np.ndarray:
-        """Each value's place in RAMP, or -1; and the key. Without a span, the outer 2% share the end colours."""
+        """Each value's place in RAMP, or -1; and the key. Without a span, the outer 5% share the end colours."""
         known = np.isfinite(values)
-        low, high = span or (np.percentile(values[known], [2, 98]).tolist() if known.any() else (0.0, 1.0))
+        low, high = span or (np.percentile(values[known], [5, 95]).tolist() if known.any() else (0.0, 1.0))
         high = max(high, low + 0.01 * abs(low), low + 1e-12)
         log = span is None and high > 8 * low > 0
         axis, left = Axis(low, high, log=log), self.left
         self.keys.append(tag("text", title, x=left, y=8))
+        self._key_height = _KEY + 6
         self.keys += [tag("rect", x=left + 22 * i, y=13, width=22, height=10, fill=c) for i, c in enumerate(RAMP)]
         middle = (low * high) ** 0.5 if log else (low + high) / 2
         ends = ("", "") if span else ("≤ ", "≥ ")
@@ -163,25 +192,29 @@ class Chart:
         """The pixels to a unit that draw `largest` so long; and the key."""
         largest = largest if largest > 0 else 1.0
         sample, scale, right = round_below(largest), pixels / largest, self.width - _RIGHT
-        start, step = np.array([[right - sample * scale, 18.0]]), np.array([[sample * scale, 0.0]])
+        start, step = np.array([[right - sample * scale, 4.0]]), np.array([[sample * scale, 0.0]])
         lines = _arrow_lines(start, step) if arrow else [np.vstack([start, start + step])]
         data = "".join("M" + " ".join(f"{v:.1f}" for v in line.ravel()) for line in lines)
         self.keys.append(tag("path", d=data, stroke=INK, stroke_width=1.4, fill="none"))
-        self.keys.append(tag("text", f"{number(sample, 1)} {unit}", x=right, y=37, text_anchor="end"))
+        self.keys.append(tag("text", f"{number(sample, 1)} {unit}", x=right, y=22, text_anchor="end"))
         return scale
 
     def svg(self, title: str) -> Html:
         left, foot, grid, words = self.left, _TOP + self.height, "", []
-        ticks, free = self.x.ticks(self.inner / 75), 0.0
-        for value, text in ticks:
-            x, half = left + self.inner * float(self.x.share(value)), LETTER * len(text) / 2
-            if x - half >= free and x + half <= self.width:
-                grid, free = f"{grid}M{x:.1f} {_TOP}V{foot + 4}", x + half + 6
-                words.append(tag("text", text, x=x, y=foot + 17, text_anchor="middle"))
-        for value, text in self.y.ticks(self.height / 50):
-            y = foot - self.height * float(self.y.share(value))
+        for share, text in (ticks := self.x.spaced(self.inner)):
+            x = left + self.inner * share
+            grid += f"M{x:.1f} {_TOP}V{foot + 4}"
+            words.append(tag("text", text, x=x, y=foot + 17, text_anchor="middle"))
+        level = [(float(self.y.share(value)), text) for value, text in self.y.ticks(self.height / 50)]
+        for share, text in self.y.spaced(self.height) if left == _MAP_LEFT else level:
+            y = foot - self.height * share
             grid += f"M{left - 4} {y:.1f}h{self.inner + 4}"
-            words.append(tag("text", text, x=left - 7, y=y + 4, text_anchor="end"))
+            if left == _MAP_LEFT:
+                words.append(
+                    tag("text", text, transform=f"translate({left - 8} {y:.1f})rotate(-90)", text_anchor="middle")
+                )
+            else:
+                words.append(tag("text", text, x=left - 7, y=y + 4, text_anchor="end"))
         words.append(tag("text", self.x.title, x=left + self.inner / 2, y=foot + 34, text_anchor="middle"))
         turned = f"translate(12 {_TOP + self.height / 2})rotate(-90)"
         words.append(tag("text", self.y.title, transform=turned, text_anchor="middle"))
@@ -194,7 +227,7 @@ class Chart:
             tag("rect", fill="none", stroke=GREY, **box),
             words,
             tag("g", self.keys, transform=f"translate(0 {foot + bottom + 6})") if self.keys else None,
-            viewBox=f"0 0 {self.width} {foot + bottom + (_KEY + 4) * bool(self.keys)}",
+            viewBox=f"0 0 {self.width} {foot + bottom + self._key_height * bool(self.keys)}",
             role="img",
             aria_label=title,
         )

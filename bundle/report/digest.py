@@ -56,11 +56,11 @@ class Fit:
 
 
 def gather_sites(outcome: Outcome, scene: Scene, points: int) -> Sites:
-    buckets, size, (a, b, c) = outcome.collection.points, scene.high - scene.low, scene.axes
-    cell = 0.0 if points <= _MOST_DOTS else float(np.sqrt(size.prod() / min(points / 4, _MOST_CELLS)))
+    buckets, size, (a, b, c) = outcome.collection.points, scene.closed(scene.high) - scene.low, scene.axes
+    cell = 0.0 if points <= _MOST_DOTS else float(np.sqrt(size.prod() / min(points / 3, _MOST_CELLS)))
     shape = (size // cell).astype(int) + 1 if cell else np.array([_MOST_DOTS, 1])
     total, packed = int(shape.prod()), np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
-    place = scene.low + cell * (np.indices(tuple(shape)).reshape(2, -1).T + 0.5)
+    place = scene.opened(scene.low + cell * (np.indices(tuple(shape)).reshape(2, -1).T + 0.5))
     of_point = np.full(len(outcome.problem.unknowns.block.points), total, np.uint16)
     count, sums, variances, weakest = np.zeros(total + 1), np.zeros((4, total + 1)), np.zeros(3), np.zeros((0, 5))
     anchors, done, two_rays = outcome.problem.unknowns.selection.anchors, 0, 0
@@ -71,7 +71,10 @@ def gather_sites(outcome: Outcome, scene: Scene, points: int) -> Sites:
             xy = arrays["position"][:, (a, b)]
             inside = ((xy >= scene.low) & (xy <= scene.high)).all(axis=1)
             if cell:
-                site = ((np.clip(xy, scene.low, scene.high) - scene.low) / cell).astype(int) @ (shape[1], 1)
+                site = ((scene.closed(np.clip(xy, scene.low, scene.high)) - scene.low) / cell).astype(int) @ (
+                    shape[1],
+                    1,
+                )
             else:
                 site = done + np.arange(len(xy))
                 place[site] = xy

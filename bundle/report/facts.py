@@ -52,6 +52,14 @@ class Facts:
         return self.result.control.array("loo_X", "loo_Y", "loo_Z")
 
     @cached_property
+    def far_off(self) -> np.ndarray:
+        """The check points' errors that neither the adjustment's precision nor the survey's explains."""
+        table, control = self.result.control, self.block.control
+        stated = np.nan_to_num(control.sigma[control.names.find(table["point"])])
+        allowed = self.outcome.critical * np.hypot(table.array("sigma_X", "sigma_Y", "sigma_Z"), stated)
+        return (np.abs(self.errors) > allowed) & self.check[:, None] & (not self.free)
+
+    @cached_property
     def photo_sigma0(self) -> np.ndarray:
         """Each of the block's photos' own; NaN where its redundancy is too small to tell."""
         return np.sqrt(

@@ -4,22 +4,34 @@ import numpy as np
 
 from bundle.journal import counted
 from bundle.report import marks
-from bundle.report.chart import FULL, HALF, Chart, figure
+from bundle.report.chart import FULL, HALF, Axis, Chart, figure
 from bundle.report.digest import POORLY_CHECKED
 from bundle.report.facts import Facts
-from bundle.report.marks import BLUE, GREY, INK, PALE, RAMP, RED, SKY, Mark
+from bundle.report.marks import BLUE, GREY, INK, RAMP, RED, SKY, Mark
 from bundle.report.markup import Html, number, tag
 from bundle.results.measures import POWER
 
 _MOST_FOOTPRINTS, _MOST_LABELS, _MOST_SYMBOLS, _MOST_PHOTOS = 300, 60, 400, 3000
+_FAINT = "#c9d0d8"
 
 
-def _map(facts: Facts, full: bool = False) -> Chart:
+def _map(facts: Facts, footprints: bool = False) -> Chart:
     """A wide or a large block gets the page's whole width."""
-    scene, size = facts.scene, facts.scene.high - facts.scene.low
-    full = full or size[0] > 2.2 * size[1] or len(scene.photos) > 500
-    titles = [f"{'XYZ'[axis]} ({scene.units[axis]})" for axis in scene.axes[:2]]
-    return Chart.to_scale(scene.low, scene.high, titles, FULL if full else HALF, 480 if full else 380)
+    scene = facts.scene
+    low, high = scene.covered if footprints else (scene.low, scene.high)
+    size = scene.closed(high) - low
+    full = footprints or size[0] > 2.2 * size[1] or len(scene.photos) > 500
+    x, y = (
+        Axis(low[i], high[i], f"{scene.letters[i]} ({scene.units[scene.axes[i]]})", gaps=scene.gaps[i]) for i in (0, 1)
+    )
+    chart = Chart.to_scale(x, y, FULL if full else HALF, 480 if full else 380)
+    for axis, gaps in enumerate(scene.gaps):
+        for start, _ in gaps:
+            line = np.full((2, 2), start)
+            line[:, 1 - axis] = low[1 - axis] - 10 * size.max(), high[1 - axis] + 10 * size.max()
+            chart.path([chart.at(line)], GREY, stroke_dasharray="8 4")
+            chart.entries.append((Mark("line", GREY), "empty ground left out"))
+    return chart
 
 
 def _strip_lines(chart: Chart, facts: Facts, colour: str) -> None:
@@ -52,7 +64,7 @@ def _outside(facts: Facts) -> str:
 
 
 def block_map(facts: Facts) -> Html:
-    chart, scene, caption = _map(facts, full=True), facts.scene, ""
+    chart, scene, caption = _map(facts, footprints=True), facts.scene, ""
     prints, pixels = chart.at(scene.footprints), chart.at(scene.photos)
     if len(prints) > _MOST_FOOTPRINTS:
         chart.path(prints, "none", close=True, fill="#dcedf8")
@@ -83,9 +95,9 @@ def block_map(facts: Facts) -> Html:
     _surveyed(chart, facts, named=True)
     if len(pixels) <= 25:
         chart.labels(pixels, facts.result.photos["photo"].tolist())
-    elif len(scene.strips) <= 12:
+    elif len(scene.strips) <= 12 and facts.block.photos.strip is not None:
         chart.labels(pixels[[own[0] for _, own in scene.strips]], [f"strip {name}" for name, _ in scene.strips])
-    return figure("block-map", "The block", caption + _outside(facts), chart)
+    return figure("block-map", "Photos and control", caption + _outside(facts), chart)
 
 
 def vector_maps(facts: Facts, name: str, title: str, errors: np.ndarray, caption: str) -> list[Html]:
@@ -101,12 +113,12 @@ def vector_maps(facts: Facts, name: str, title: str, errors: np.ndarray, caption
         if not np.nan_to_num(vectors).any():
             continue
         chart, vectors = _map(facts), np.nan_to_num(vectors)
-        _strip_lines(chart, facts, PALE)
-        _surveyed(chart, facts, checks=bool((known & facts.check).any()), named=True)
-        scale = chart.vector_scale(float(np.hypot(*vectors.T).max()), 42 if known.sum() < 200 else 22, unit)
+        _strip_lines(chart, facts, _FAINT)
+        scale = chart.vector_scale(float(np.hypot(*vectors.T).max()), 36 if known.sum() < 200 else 22, unit)
         starts, steps = chart.at(facts.scene.surveyed), scale * vectors * (1, -1)
         for own, colour in ((known & ~facts.check, BLUE), (known & facts.check, RED)):
             chart.arrows(starts[own], steps[own], colour)
+        _surveyed(chart, facts, checks=bool((known & facts.check).any()), named=True)
         made.append(figure(f"{name}-{at + 1}", f"{title} in {axes}", text, chart))
     return made
 
@@ -189,7 +201,7 @@ def blunder_map(facts: Facts) -> Html | None:
     places[at_photo] = facts.scene.photos[slots]
 
     chart, removed = _map(facts), table["action"] == "removed"
-    _strip_lines(chart, facts, "#c9d0d8")
+    _strip_lines(chart, facts, _FAINT)
     if not facts.scene.strips:
         chart.dots(chart.at(facts.scene.photos), GREY, 3)
         chart.entries.append((Mark("dot", GREY), "projection centre"))

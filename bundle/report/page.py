@@ -96,7 +96,7 @@ def _reliability(facts: Facts) -> Html:
         return Html()
     text = (
         f"Of the image measurements in use, {percent(facts.hidden_share)} are poorly checked. "
-        f"The block has {counted(facts.sites.two_rays, 'tie point')} with only two rays."
+        f"The block has {counted(facts.sites.two_rays, 'tie point') if facts.sites.two_rays else 'no tie point'} with only two rays."
         + " The tests name no blunder."
         * (not len(facts.result.blunders))
     )

@@ -41,7 +41,8 @@ def image_planes(facts: Facts) -> list[Html]:
     for at, (count, *sums) in facts.fit.planes.items():
         (name, camera), unit, frame = cameras[at], facts.scene.image_units[at], facts.scene.frames[at]
         low, size, down = frame[:2], frame[2:] - frame[:2], camera.from_corner
-        chart = Chart.to_scale(low - 0.05 * size, low + 1.05 * size, (f"x ({unit})", f"y ({unit})"), HALF, 340, down)
+        x, y = (Axis(low[i] - 0.06 * size[i], low[i] + 1.06 * size[i], f"{'xy'[i]} ({unit})") for i in (0, 1))
+        chart = Chart.to_scale(x, y, HALF if len(facts.fit.planes) > 1 else FULL, 400, down)
         chart.path([chart.at(frame[[0, 1, 2, 1, 2, 3, 0, 3]].reshape(4, 2))], INK, close=True, fill="#f7f9fb")
         rows, columns = np.nonzero(count >= min(5, count.max()) if count.any() else count)
         if not len(rows):

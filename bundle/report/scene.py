@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from blocks.block import Block
+from bundle.report.chart import Gaps, closed
 from bundle.results.result import Result
 from bundle.results.tables import Outcome
 
@@ -21,6 +22,10 @@ class Scene:
     low: np.ndarray
     high: np.ndarray
     """The maps' corners. Stray points far from the rest lie outside."""
+    covered: np.ndarray
+    """(2, 2): the same with the footprints."""
+    gaps: tuple[Gaps, Gaps]
+    """What the maps leave out between parts of the block that lie far apart."""
     photos: np.ndarray
     surveyed: np.ndarray
     """(n, 2), row for row with the result's photos and control."""
@@ -36,6 +41,18 @@ class Scene:
     @property
     def unit(self) -> str:
         return self.units[self.axes[0]]
+
+    def closed(self, places: np.ndarray) -> np.ndarray:
+        """(..., 2) with the gaps closed."""
+        return np.stack([closed(places[..., axis], self.gaps[axis]) for axis in (0, 1)], axis=-1)
+
+    def opened(self, places: np.ndarray) -> np.ndarray:
+        """The reverse, for (n, 2)."""
+        places = places.copy()
+        for axis, gaps in enumerate(self.gaps):
+            for start, end in gaps:
+                places[places[:, axis] > start, axis] += end - start
+        return places
 
     @property
     def letters(self) -> tuple[str, ...]:
@@ -63,15 +80,19 @@ def make_scene(result: Result, outcome: Outcome) -> Scene:
     out = 2 if aerial else int(np.argmin(np.ptp(np.percentile(shown, [5, 95], axis=0), axis=0)))
     plane = [axis for axis in range(3) if axis != out]
     footprints = _footprints(outcome, frames, up, sample)[:, :, plane] if aerial else np.zeros((0, 4, 2))
-    shown = np.vstack([shown[:, plane], _without_strays(footprints.reshape(-1, 2))])
-    low, high = shown.min(axis=0), shown.max(axis=0)
-    pad = 0.04 * (high - low).max() or 1.0
+    shown = shown[:, plane]
+    covered = np.vstack([shown, _without_strays(footprints.reshape(-1, 2))])
+    apart, least = problem.unknowns.selection.parts.max() > 0, np.ptp(footprints, axis=1).max(initial=0.0)
+    across, along = (_gaps(covered[:, axis], least) if apart else () for axis in (0, 1))
+    pad = 0.06 * max(np.ptp(closed(shown[:, 0], across)), np.ptp(closed(shown[:, 1], along))) or 1.0
     metres = problem.frame.metres_per_unit
     return Scene(
         (plane[0], plane[1], out),
         tuple(_LENGTHS.get(round(float(size), 7), "units") if block.crs else "units" for size in metres),
-        low - pad,
-        high + pad,
+        shown.min(axis=0) - pad,
+        shown.max(axis=0) + pad,
+        np.array([covered.min(axis=0) - pad / 2, covered.max(axis=0) + pad / 2]),
+        (across, along),
         photos[:, plane],
         surveyed[:, plane],
         _strips(outcome, photos[:, plane], bool(aerial)),
@@ -87,6 +108,14 @@ def _without_strays(places: np.ndarray) -> np.ndarray:
     low, high = np.percentile(places, [2, 98], axis=0)
     reach = 0.3 * (high - low).max()
     return places[((places >= low - reach) & (places <= high + reach)).all(axis=1)]
+
+
+def _gaps(values: np.ndarray, least: float) -> Gaps:
+    values = np.sort(values)
+    steps = np.diff(values)
+    wide = np.flatnonzero(steps > max(0.2 * np.ptp(values), 1.5 * least))
+    margin = 0.06 * (np.ptp(values) - steps[wide].sum())
+    return tuple((float(values[at] + margin), float(values[at + 1] - margin)) for at in wide)
 
 
 def _image_frames(block: Block) -> np.ndarray:

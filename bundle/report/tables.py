@@ -17,7 +17,7 @@ _CORRELATED, _SIGNIFICANT = 0.95, 3.0
 def _places(values: np.ndarray) -> int:
     """One number of decimals for a whole table."""
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
-    return min(decimals(float(np.median(sizes)), 2), 8) if len(sizes) else 3
+    return min(decimals(float(np.percentile(sizes, 30)), 2), 8) if len(sizes) else 3
 
 
 def _cut(shown: int, total: int, which: str, file: str) -> str:
@@ -62,12 +62,11 @@ def _rms_row(values: np.ndarray, places: int) -> list[str]:
 def check_table(facts: Facts) -> Html:
     control, rows = facts.result.control, _worst_first(facts.check, facts.errors)
     sigma, places = control.array("sigma_X", "sigma_Y", "sigma_Z"), _places(facts.errors[facts.check])
-    stated = np.nan_to_num(facts.block.control.sigma[facts.block.control.names.find(control["point"])])
-    far, names = np.abs(facts.errors) > facts.outcome.critical * np.hypot(sigma, stated), control["point"]
+    far, names = facts.far_off, control["point"]
     lines = [
         [
             names[row],
-            *(flagged(fixed(facts.errors[row, i], places, True), far[row, i] and not facts.free) for i in range(3)),
+            *(flagged(fixed(facts.errors[row, i], places, True), far[row, i]) for i in range(3)),
             *(fixed(value, places) for value in sigma[row]),
         ]
         for row in rows
@@ -154,7 +153,7 @@ def camera_tables(facts: Facts) -> Html:
             )
         header = ["Parameter", "Given", "Adjusted", "σ", "Significant", "Strongest correlation", "Next strongest"]
         if not camera.estimate:
-            header, lines = ["Parameter", "Value", ""], [[line[0], *line[2:4]] for line in lines]
+            header, lines = ["Parameter", "Value", "σ"], [[line[0], *line[2:4]] for line in lines]
         unit = "mm" if camera.definition.origin == "either" else "pixels"
         remark = f"Lengths are in {unit}." + f" Held at 0: {', '.join(zero)}." * bool(zero)
         if camera.estimate:
@@ -253,7 +252,7 @@ def blunders_table(facts: Facts) -> Html:
         lines.append([*words, error if np.isfinite(row["estimate"]) else EMPTY, fixed(row["statistic"], 1), alike])
     remark = (
         "Control comes first, then the largest test statistics. The last column counts the other observations that "
-        "the test cannot tell from this one." + _cut(len(order), len(blunders), "first", "blunders.csv")
+        "the test cannot tell from this one." + _cut(len(order), len(blunders), "weightiest", "blunders.csv")
     )
     header = ["Kind", "Photo", "Point", "Component", "Action", "Estimated error", "Statistic", "Alike"]
     return table("Blunders", header, lines, 5, remark)
@@ -263,8 +262,8 @@ def set_aside_table(facts: Facts) -> Html:
     aside, lines = facts.result.set_aside, []
     kinds, reasons = aside["kind"], aside["reason"]
     for (kind, reason), count in Counter(zip(kinds, reasons, strict=True)).items():
-        names = aside["name"][(kinds == kind) & (reasons == reason)][:6]
-        lines.append([kind, reason, ", ".join(names) + ", …" * (count > 6), f"{count:,}"])
+        names = aside["name"][(kinds == kind) & (reasons == reason)][:4]
+        lines.append([kind, reason, ", ".join(names) + ",…" * (count > 4), f"{count:,}"])
     return table("Set aside", ["Kind", "Reason", "Names", "Number"], lines, 3, "set_aside.csv names them all.")
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from blocks.names import Names
 from bundle.journal import counted
 from bundle.report.accuracy import ENOUGH, mean_of
 from bundle.report.digest import POORLY_CHECKED
@@ -40,9 +41,13 @@ def _headline(facts: Facts, steps: int, warnings: int) -> Html:
         return tag("p", "The adjustment converged, but nothing in it was tested.", class_="headline doubt")
     passed = facts.summary["global_test"]["passed"]
     text = f"The adjustment converged {'and passes' if passed else 'but fails'} the global test."
+    if far := int(facts.far_off.any(axis=1).sum()):
+        text += (
+            f" It misses {far:,} of {counted(int(facts.check.sum()), 'check point')} by more than its precision allows."
+        )
     todo = [counted(count, noun) for count, noun in ((steps, "finding"), (warnings, "warning")) if count]
-    text += f" Read the {listed(todo)} below before you rely on it." * bool(todo)
-    return tag("p", text, class_="headline doubt" if todo else "headline")
+    text += f" See the {listed(todo)} below." * bool(todo)
+    return tag("p", text, class_="headline doubt" if todo or not passed else "headline")
 
 
 def _tiles(facts: Facts) -> Html:
@@ -51,8 +56,8 @@ def _tiles(facts: Facts) -> Html:
     if len(set(facts.scene.image_units)) == 1:
         rms = np.sqrt(facts.fit.photo_squares.sum() / (2 * facts.fit.photo_count.sum()))
         tiles.append(("Image residuals", number(rms), f"RMS, {facts.scene.image_unit}"))
-    for key, word, at in (("H", "horizontal", 0), ("V", "vertical", 2)) if checks else ():
-        tiles.append((f"Check points, {word}", number(checks["rmse"][key]), f"RMSE of the fit, {unit[at]}"))
+    for key, word, at in (("H", "Horizontal", 0), ("V", "Vertical", 2)) if checks else ():
+        tiles.append((f"{word} RMSE", number(checks["rmse"][key]), f"{unit[at]}, at check points"))
     removed = f"{sum(facts.summary['removed'].values()):,}" if facts.tested else EMPTY
     kept = f"{facts.summary['reported']:,} suspect but kept" if facts.tested else "not tested"
     tiles.append(("Blunders removed", removed, kept))
@@ -113,11 +118,11 @@ def _accuracy(facts: Facts) -> str:
 def _removed(facts: Facts) -> str:
     summary, aside = facts.summary, facts.result.set_aside["kind"].tolist()
     gone = [counted(count, _KINDS[kind]) for kind, count in summary["removed"].items() if count]
-    limit = f"the critical value of {facts.outcome.critical:g}"
+    limit = f"a critical value of {facts.outcome.critical:g}"
     if not facts.tested:
         text = "No observation was tested for blunders."
     elif gone:
-        text = f"Removed as blunders, at {limit}: {listed(gone)}."
+        text = f"The blunder test, with {limit}, removed {listed(gone)}."
     else:
         text = "No observation was removed as a blunder."
     text += f" Suspect but kept: {counted(summary['reported'], 'observation')}." * bool(summary["reported"])
@@ -154,6 +159,12 @@ def _about_survey(facts: Facts) -> Iterator[tuple[str, str]]:
                 f"The check points share an offset of {size} in {axis}. Check the {cause} and the lever arm.",
                 "accuracy",
             )
+    if (far := facts.far_off.any(axis=1)).any() and far.sum() < facts.check.sum():
+        names = Names(facts.result.control["point"]).listing(far)
+        yield (
+            f"Check the survey, and the identification in the photos, of the check points that are missed: {names}.",
+            "accuracy",
+        )
     if facts.summary["removed"]["control"]:
         yield "Control was removed. Check its coordinates and its identification in the photos.", "blunders"
     if not checks and not facts.free:

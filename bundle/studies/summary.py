@@ -1,0 +1,166 @@
+"""summary.html: a study's results, plotted against each setting that varies."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bundle.journal import counted
+from bundle.report.chart import Axis, Chart, figure, figures
+from bundle.report.marks import GREY, INK, SERIES, Mark
+from bundle.report.markup import Html, document, join, listed, note, number, table, tag
+from bundle.studies.record import shown
+from bundle.studies.study import Study
+from bundle.studies.trial import Row
+
+_MOST_ROWS = 40
+
+
+@dataclass(frozen=True)
+class Measure:
+    title: str
+    unit: str
+    value: Callable[[Row], float]
+    predicted: Callable[[Row], float] | None = None
+    squares: bool = False
+    """Runs are averaged as a root mean square."""
+
+    def average(self, rows: list[Row], of: Callable[[Row], float] | None = None) -> float:
+        values = np.array([(of or self.value)(row) for row in rows], float)
+        if not len(values := values[np.isfinite(values)]):
+            return np.nan
+        return float(np.sqrt(np.mean(values**2)) if self.squares else np.mean(values))
+
+
+def _column(name: str, factor: float = 1.0) -> Callable[[Row], float]:
+    return lambda row: np.nan if row.get(name) is None else factor * row[name]
+
+
+def _plan(prefix: str) -> Callable[[Row], float]:
+    return lambda row: float(np.hypot(_column(prefix + "X")(row), _column(prefix + "Y")(row)))
+
+
+def _measures(rows: list[Row], unit: str) -> list[Measure]:
+    """Those that the runs have values for."""
+    every = [
+        Measure("Horizontal error", unit, _plan("rmse_"), _plan("predicted_"), True),
+        Measure("Vertical error", unit, _column("rmse_Z"), _column("predicted_Z"), True),
+        Measure("Blunders found", "%", _column("detection_rate", 100)),
+        Measure("Falsely removed", "observations", _column("falsely_removed")),
+        Measure("Fill", "nonzeros of R", _column("factor_nonzeros")),
+        Measure("Sigma0", "no unit", _column("sigma0"), squares=True),
+        Measure("Time", "s", _column("seconds")),
+        Measure("Peak memory", "MB", _column("peak_memory_bytes", 1e-6)),
+    ]
+    if any("rmse_Z" not in row for row in rows):  # real blocks have no truth
+        every[2:2] = [
+            Measure("Horizontal precision", unit, _plan("predicted_"), squares=True),
+            Measure("Vertical precision", unit, _column("predicted_Z"), squares=True),
+            Measure("Horizontal check-point RMSE", unit, _plan("check_rmse_"), squares=True),
+            Measure("Vertical check-point RMSE", unit, _column("check_rmse_Z"), squares=True),
+            Measure("Removed", "observations", _column("removed")),
+        ]
+    return [measure for measure in every if np.isfinite(measure.average(rows))]
+
+
+def _grouped(rows: list[Row], names: list[str]) -> dict[tuple[Any, ...], list[Row]]:
+    groups = defaultdict(list)
+    for row in rows:
+        groups[tuple(row[name] for name in names)].append(row)
+    return groups
+
+
+def _across(name: str, levels: list[Any]) -> tuple[Axis, np.ndarray, bool]:
+    """The axis, each level's place on it, and whether the levels are amounts that a line may join."""
+    if all(type(level) in (int, float) for level in levels) and len(set(levels)) == len(levels):
+        x = np.array(levels, float)
+        axis = Axis.around(x, name, log=bool(x.min() > 0 and x.max() >= 10 * x.min()))
+        return Axis(axis.low, axis.high, name, axis.log, [(v, f"{v:g}") for v in sorted(levels)]), x, True
+    room = max(52 // len(levels), 6)
+    texts = (text if len(text) <= room else f"…{text[1 - room :]}" for text in map(shown, levels))
+    return Axis(-0.5, len(levels) - 0.5, name, named=list(enumerate(texts))), np.arange(len(levels)) + 0.0, False
+
+
+def _plot(name: str, measure: Measure, rows: list[Row], factor: list[str], lines: list[str]) -> Html:
+    levels = list(_grouped(rows, factor))
+    across, x, joined = _across(factor[0], [level[0] for level in levels])
+    each = np.array([measure.value(row) for row in rows])
+    expected = [measure.predicted(row) for row in rows] if measure.predicted else []
+    known = each[np.isfinite(each)]
+    log = bool(known.min() > 0 and known.max() > 30 * known.min()) and measure.unit != "%"
+    up = Axis.around([*each, *expected], f"{measure.title} ({measure.unit})", log, zero=measure.title != "Sigma0")
+    chart, order, series = Chart(across, up), np.argsort(x), _grouped(rows, lines)
+    for at, (key, own) in enumerate(series.items()):
+        mark, groups = SERIES[at], _grouped(own, factor)
+        place = x if joined else x + 0.5 * ((at + 0.5) / len(series) - 0.5)
+        singles = [(place[i], measure.value(row)) for i, level in enumerate(levels) for row in groups[level]]
+        if len(singles) > len(levels):
+            chart.dots(chart.at(np.array(singles)), "#b9c1ca", 3)
+            chart.entries.append((Mark("dot", "#b9c1ca"), "one run"))
+        for of in filter(None, (measure.predicted, measure.value)):
+            y = np.array([measure.average(groups[level], of) for level in levels])
+            pixels, true = chart.at(place, y)[order][np.isfinite(y[order])], of is measure.value
+            if joined and len(pixels) > 1:
+                chart.path([pixels], mark.colour, stroke_width=1.5, stroke_dasharray=None if true else "5 4")
+            label = ", ".join(f"{setting} = {shown(value)}" for setting, value in zip(lines, key, strict=True))
+            chart.marks(pixels, mark if true else Mark("ring", mark.colour, True), (label or "average") * true)
+            if not true and len(pixels):
+                chart.entries.append((Mark("ring", INK if lines else GREY, True), "predicted"))
+    caption = "The RMS over all points of adjusted minus true." * bool(measure.predicted)
+    return figure(name, f"{measure.title} against {factor[0]}", caption, chart)
+
+
+def _section(at: int, factor: list[str], study: Study, rows: list[Row], measures: list[Measure]) -> Html:
+    others = [other for other in study.factors if other != factor]
+    split = next((other for other in others if len(_grouped(rows, other)) <= len(SERIES)), [])
+    pooled = [other[0] for other in others if other != split] + ["the seeds"] * ("seed" in rows[0])
+    text = f"With it vary {listed(factor[1:])}. " * (len(factor) > 1)
+    text += f"Each large mark is an average over {listed(pooled)}." * bool(pooled)
+    plots = (_plot(f"plot-{at}-{i}", measure, rows, factor, split) for i, measure in enumerate(measures, 1))
+    return tag("section", tag("h2", f"Against {factor[0]}"), tag("p", text) if text else None, figures(*plots))
+
+
+def _averages(study: Study, rows: list[Row], measures: list[Measure]) -> Html:
+    names = [name for factor in study.factors for name in factor]
+    groups, measures = _grouped(rows, names), [m for m in measures if m.title not in ("Sigma0", "Peak memory")]
+    lines = [
+        [*map(shown, key), len(own), *(number(measure.average(own)) for measure in measures)]
+        for key, own in list(groups.items())[:_MOST_ROWS]
+    ]
+    header = [*(name.replace("_", " ") for name in names), "Runs", *(f"{m.title} ({m.unit})" for m in measures)]
+    remark = f"The first {_MOST_ROWS} of {len(groups):,} combinations. " * (len(groups) > _MOST_ROWS)
+    return table("Averages", header, lines, len(names), remark + "runs.csv has every run, with more columns.")
+
+
+def _failures(study: Study, rows: list[Row]) -> Html:
+    names = [name for factor in study.factors for name in factor] + ["seed"] * ("seed" in study.runs[0].settings)
+    lines = [
+        [row["run"], ", ".join(f"{name} = {shown(row[name])}" for name in names), row["status"], row["reason"]]
+        for row in rows[:_MOST_ROWS]
+    ]
+    remark = f"The first {_MOST_ROWS}; runs.csv has them all." * (len(rows) > _MOST_ROWS)
+    return table("Runs without a result", ["Run", "Settings", "Status", "Reason"], lines, 4, remark)
+
+
+def render(study: Study, rows: list[Row]) -> str:
+    good, bad = [row for row in rows if row["status"] == "ok"], [row for row in rows if row["status"] != "ok"]
+    measures = _measures(good, "units" if study.folders or "crs" in study.runs[0].settings else "m")
+    text = f"{len(good):,} of {counted(len(study.runs), 'run')} gave a result."
+    text += f" {len(bad):,} failed or crashed, and are left out of the plots." * bool(bad)
+    text += f" {len(study.runs) - len(rows):,} have yet to run: give the same command again." * (
+        len(rows) < len(study.runs)
+    )
+    factors = study.factors or [["seed"]] * (len(study.runs) > 1)
+    body = join(
+        tag("h1", study.title),
+        note("A study by aerobundle batch. Time and memory are those of the adjustment in its worker process."),
+        tag("p", text, class_="headline" if len(good) == len(study.runs) else "headline doubt"),
+        _failures(study, bad),
+        [_section(at, factor, study, good, measures) for at, factor in enumerate(factors, 1)] if good else None,
+        tag("h2", "The study"),
+        _averages(study, good, measures),
+        tag("pre", study.text),
+    )
+    return document(study.title, tag("main", body))
