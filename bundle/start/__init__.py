@@ -1,6 +1,6 @@
 """Start values for photos, in a Cartesian frame. Each entry returns the block and sentences for the user.
 
-    ties → seed → growth (resection, window) → parts → placement (anchors, similarity)
+    ties → lens → seed → growth (resection, window) → parts (review) → placement (anchors, similarity, bending)
 
 The modules are imported when used, so that a block whose start values are in order loads no kernel.
 """

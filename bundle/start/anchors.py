@@ -25,7 +25,7 @@ class Sightings:
 def sightings(block: Block) -> Sightings:
     point = block.points.names.find(block.control.names)
     usable = np.flatnonzero((point >= 0) & ~block.control.check & np.isfinite(block.control.position).any(1))
-    if len(usable) == 0:
+    if len(usable) == 0 or len(block.observations) == 0:
         return Sightings(np.zeros(0, int), np.zeros(0, int), np.zeros((0, 3)))
     row_of = np.full(len(block.points), -1, np.int32)
     row_of[point[usable]] = usable

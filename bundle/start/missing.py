@@ -25,7 +25,7 @@ def fill_in(block: Block, adjust: Adjust) -> tuple[Block, list[str]]:
     ties = gather(block)
     # The neighbours that have values are oriented along with the others, and so place them.
     wanted = missing.copy()
-    wanted[ties.around(ties.around(np.flatnonzero(missing)))] = True
+    wanted[ties.around(np.flatnonzero(missing), 2)] = True
     with threadpool_limits(1):  # the matrices are small
         solution = solve(block, ties, wanted, position, rotation, adjust)
         poses = solution.poses

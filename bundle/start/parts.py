@@ -9,12 +9,12 @@ from bundle.errors import AdjustmentError
 from bundle.start import Adjust
 from bundle.start.anchors import complete
 from bundle.start.growth import Growth, seen_from
-from bundle.start.poses import COARSEST, Gates, Part, Poses, gates_for, upward
+from bundle.start.poses import COARSEST, Gates, Part, Poses, upward
 from bundle.start.review import fitting_rows, fitting_shares, largest_group
 from bundle.start.seed import FEWEST, seed
 from bundle.start.similarity import Pairs, Similarity, fit_similarity, levelling
 from bundle.start.ties import Ties, spans
-from bundle.start.window import refine, window_of
+from bundle.start.window import Window, refine, window_of
 
 DEPTH = 100.0
 """The typical distance from a photo to its points, in a frame that nothing else scales."""
@@ -22,6 +22,7 @@ MOST_OPERATIONS = 2e10
 """A part whose band would cost more than this to factor goes to the sparse adjustment."""
 _FRESH = 100
 _RISE = 1.4
+_LEVELS = 4
 
 
 def find_parts(block: Block, ties: Ties, wanted: np.ndarray, adjust: Adjust) -> list[Part]:
@@ -49,21 +50,39 @@ def _grown(block: Block, growth: Growth, adjust: Adjust) -> Part:
     """Grow to the end, adjusting the newest photos with their surroundings now and then, and at times the whole.
 
     Each new strip extrapolates from the edge of the one before, and so amplifies its errors. Left alone, they fold a
-    block within ten strips. They show early as a rise of the misfit.
+    block within ten strips; they show early as a rise of the misfit. An adjustment damps only the errors that are
+    shorter than its region is deep, so every third one reaches twice as deep, every ninth four times, and so on.
     """
     ties, poses = growth.ties, growth.poses
-    settled, level, whole = poses.oriented.copy(), growth.misfit, 0
+    before = poses.oriented.copy()
+    settled, level, whole, count = [before] * _LEVELS, growth.misfit, int(before.sum()), 0
     while growth.grow(4):
-        fresh = np.flatnonzero(poses.oriented & ~settled)
-        if len(fresh) < min(_FRESH, 2 * settled.sum()) and growth.misfit < _RISE * level:
+        size, old = int(poses.oriented.sum()), int(settled[0].sum())
+        if size - old < min(_FRESH, 2 * old) and growth.misfit < _RISE * level:
             continue
-        if poses.oriented.sum() > 3 * whole:
-            region, whole = None, int(poses.oriented.sum())
-        else:
-            region = ties.around(ties.around(fresh))
-        growth.misfit = _settle(block, ties, poses, growth.misfit, adjust, region)
-        settled, level = poses.oriented.copy(), growth.misfit
+        count += 1
+        deepest = max(k for k in range(_LEVELS) if count % 3**k == 0)
+        for depth in range(deepest, -1, -1):
+            window = _region(ties, poses, settled[depth], 2 ** (depth + 1))
+            if window.operations <= MOST_OPERATIONS:
+                break
+        too_costly = depth < deepest or window.operations > MOST_OPERATIONS
+        if size > (1.25 if too_costly else 3) * whole:
+            growth.misfit = _settle(block, ties, poses, growth.misfit, adjust)
+            whole, depth, count = size, _LEVELS - 1, 0
+        elif window.operations <= MOST_OPERATIONS:
+            growth.misfit = min(refine(ties, poses, window, growth.misfit), COARSEST)
+        level, settled[: depth + 1] = growth.misfit, [poses.oriented.copy()] * (depth + 1)
+    added = int(poses.oriented.sum() - before.sum())
+    # A few photos that were added to a large part leave the rest of it as it was.
+    if before.sum() > max(10 * added, _FRESH) or added == 0:
+        return poses.part(growth.misfit)
     return poses.part(_settle(block, ties, poses, growth.misfit, adjust))
+
+
+def _region(ties: Ties, poses: Poses, old: np.ndarray, rings: int) -> Window:
+    photos = ties.around(np.flatnonzero(poses.oriented & ~old), rings)
+    return window_of(ties, photos[poses.oriented[photos]])
 
 
 def _reviewed(
@@ -90,26 +109,23 @@ def _reviewed(
     return part
 
 
-def _settle(
-    block: Block, ties: Ties, poses: Poses, misfit: float, adjust: Adjust, region: np.ndarray | None = None
-) -> float:
-    """Adjust the oriented photos, or those of a region, on the key points. Returns the misfit."""
-    window = window_of(ties, np.flatnonzero(poses.oriented) if region is None else region[poses.oriented[region]])
+def _settle(block: Block, ties: Ties, poses: Poses, misfit: float, adjust: Adjust) -> float:
+    """Adjust all oriented photos together, on the key points. Returns the misfit."""
+    window = window_of(ties, np.flatnonzero(poses.oriented))
     if window.operations <= MOST_OPERATIONS:
         return min(refine(ties, poses, window, misfit), COARSEST)
-    if region is None:
-        try:
-            adjusted = adjust(_free_network(block, ties, poses, misfit), 4, True).photos
-        except AdjustmentError:  # key points alone can leave a hinge; the real adjustment judges the block
-            return misfit
-        done = poses.oriented & complete(adjusted.position, adjusted.rotation)
-        poses.position[done], poses.rotation[done] = adjusted.position[done], adjusted.rotation[done]
+    try:
+        adjusted = adjust(_free_network(block, ties, poses, misfit), 4, False).photos
+    except AdjustmentError:  # key points alone can leave a hinge; the real adjustment judges the block
+        return misfit
+    done = poses.oriented & complete(adjusted.position, adjusted.rotation)
+    poses.position[done], poses.rotation[done] = adjusted.position[done], adjusted.rotation[done]
     return misfit
 
 
 def _free_network(block: Block, ties: Ties, poses: Poses, misfit: float) -> Block:
     """The oriented photos with those rays to key points that fit, and with the cameras held."""
-    fits = fitting_rows(ties, poses, gates_for(misfit))
+    fits = fitting_rows(ties, poses, Gates(6 * misfit, 20 * misfit))
     used, point = np.unique(ties.point[fits], return_inverse=True)
     outside = np.where(poses.oriented, 0.0, np.nan)[:, None]
     return Block(

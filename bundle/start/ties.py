@@ -54,10 +54,16 @@ class Ties(NamedTuple):
     def points_of(self, photos: np.ndarray) -> np.ndarray:
         return distinct(self.point[self.photo_rows[spans(self.photo_start, photos)[1]]])
 
-    def around(self, photos: np.ndarray) -> np.ndarray:
-        """The photos that share a key point with these."""
-        points = self.points_of(photos)
-        return distinct(self.photo[spans(self.point_start, points[self.key[points]])[1]])
+    def around(self, photos: np.ndarray, rings: int = 1) -> np.ndarray:
+        """These photos, and those that are at most `rings` shared key points away."""
+        reached = np.zeros(self.photos, bool)
+        reached[photos] = True
+        for _ in range(rings):
+            points = self.points_of(photos)
+            photos = self.photo[spans(self.point_start, points[self.key[points]])[1]]
+            photos = distinct(photos[~reached[photos]])
+            reached[photos] = True
+        return np.flatnonzero(reached)
 
 
 def spans(start: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
