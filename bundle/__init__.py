@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from bundle.inspection import check, photo_graph, predict
     from bundle.linear import least_squares
     from bundle.results.result import Result
+    from bundle.sequential import Sequential
 
 __all__ = [
     "AdjustmentError",
@@ -24,6 +25,7 @@ __all__ = [
     "Camera",
     "InputError",
     "Result",
+    "Sequential",
     "adjust",
     "check",
     "least_squares",
@@ -37,6 +39,7 @@ __all__ = [
 _HOMES = {
     "AdjustmentError": "bundle.errors",
     "Result": "bundle.results.result",
+    "Sequential": "bundle.sequential",
     "adjust": "bundle.adjustment",
     "least_squares": "bundle.linear",
     **dict.fromkeys(("check", "photo_graph", "predict"), "bundle.inspection"),

@@ -1,0 +1,10 @@
+"""Sequential adjustment: observations come and go, and the factor follows them along one path of its tree.
+
+adjustment → state → triangle (kernels), anew, recursion
+               ↑ rows
+     linear | geometry (book, layout)
+"""
+
+from bundle.sequential.adjustment import Sequential
+
+__all__ = ["Sequential"]

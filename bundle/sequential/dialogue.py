@@ -1,0 +1,152 @@
+"""Johnson's dialogue: a request goes to the adjustment, and its answer comes back as plain data or as text."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from blocks.errors import InputError
+from bundle.results import folder
+from bundle.results.table import Table
+from bundle.sequential.adjustment import Sequential
+from bundle.sequential.language import HELP, Request, named_in
+
+EDITS = ("add", "replace", "delete", "reweight", "undo", "photo", "relinearise")
+SAVED_FORMAT = 1
+_MOST_NAMED = 60
+_SAVED = {"online.json", "unknowns.csv", "residuals.csv", "block"}
+
+
+def answer(adjustment: Sequential, request: Request, sources: tuple[str, ...] = ()) -> dict[str, Any]:
+    """`sources` are the input's files, which saving must leave alone."""
+    named, command = named_in(request), request["command"]
+    if command in EDITS:
+        edit(adjustment, request)
+    elif command == "test":
+        if not named:
+            raise InputError("no observation is named; name at least one")
+        test = adjustment.f_test(**named)
+        return {
+            "F": test.value,
+            "degrees_of_freedom": test.degrees_of_freedom,
+            "p_value": test.p_value,
+            "reason": test.reason,
+        }
+    elif command in ("residuals", "solution"):
+        return {command: [[*_parts(name), value] for name, value in getattr(adjustment, command)(**named).items()]}
+    elif command == "covariance":
+        covariance = adjustment.covariance(**named)
+        return {"unknowns": [_parts(name) for name in covariance.rows], "covariance": covariance.matrix.tolist()}
+    elif command == "save":
+        return save(adjustment, request.get("folder"), sources)
+    elif command in ("help", "quit"):
+        return {"help": HELP} if command == "help" else {}
+    return status(adjustment)
+
+
+def edit(adjustment: Sequential, request: Request) -> None:
+    named, command = named_in(request), request["command"]
+    if command not in EDITS:
+        raise InputError(f"{command} is no edit; delete this line")
+    if command == "photo":
+        if type(request.get("name")) not in (str, int):
+            raise InputError("the photo has no name; give one")
+        adjustment.add_photo(request["name"], request.get("orientation", ()), request.get("camera"))
+    elif command == "reweight":
+        adjustment.reweight(sigma=request.get("sigma", np.nan), **named)
+    elif request.get("all"):
+        book = adjustment._block_model().book
+        images = dict.fromkeys(key[1:] for key in book.image_keys(np.flatnonzero(~book.rays["used"][: book.count])))
+        if not images:
+            raise InputError("every measurement on file is in use already")
+        adjustment.add(**named | {"images": images | named.get("images", {})})
+    else:
+        getattr(adjustment, command)(**named)
+
+
+def status(adjustment: Sequential) -> dict[str, Any]:
+    figures = {name: getattr(adjustment, name) for name in ("sigma0", "redundancy", "sum_of_squares", "converged")}
+    return figures | {"undetermined": [_parts(name) for name in adjustment.undetermined]}
+
+
+def save(adjustment: Sequential, target: Any, sources: tuple[str, ...]) -> dict[str, Any]:
+    from blocks import write
+    from blocks.tables import write_csv
+
+    if not isinstance(target, str) or not target or not target.isprintable():
+        raise InputError("save needs a folder; give its name")
+    path, linear = Path(target), adjustment._model.linear
+    if any(Path(source).resolve().is_relative_to(path.resolve()) for source in sources):
+        raise InputError("the input lies here, and is never changed; give another folder", path)
+    folder.check_target(path, sources, "online.json")
+    solution, residuals = adjustment.solution(), adjustment.residuals()
+    if linear:
+        unknowns, observations = {"unknown": list(solution)}, {"row": list(residuals)}
+    else:
+        unknowns = {title: [name[at] for name in solution] for at, title in enumerate(("kind", "name", "component"))}
+        keys = [
+            key if key[0] == "image" else (key[0], "", *key[1:]) if key[0] == "control" else (*key[:2], "", key[2])
+            for key in residuals
+        ]
+        observations = {
+            title: [key[at] for key in keys] for at, title in enumerate(("kind", "photo", "point", "component"))
+        }
+    with folder.replacing(path, _SAVED) as draft:
+        write_csv(draft / "unknowns.csv", Table.of(unknowns | {"value": np.array(list(solution.values()))}).batches())
+        write_csv(draft / "residuals.csv", Table.of(observations | {"v": np.array(list(residuals.values()))}).batches())
+        notes = [] if linear else write(adjustment.block, draft / "block")
+        folder.write_json(draft / "online.json", {"format": SAVED_FORMAT} | status(adjustment))
+    return {"saved": target, "notes": notes}
+
+
+def _parts(name: Any) -> list[Any]:
+    return list(name) if isinstance(name, tuple) else [name]
+
+
+def without_nan(value: Any) -> Any:
+    """JSON has no NaN, so that becomes null; and no infinity, which becomes the largest number."""
+    if isinstance(value, dict):
+        return {key: without_nan(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [without_nan(item) for item in value]
+    if isinstance(value, float):
+        return None if np.isnan(value) else float(np.nan_to_num(value))
+    return value
+
+
+def as_text(reply: dict[str, Any]) -> str:
+    if "F" in reply:
+        if reply["reason"]:
+            return f"F cannot be computed: {reply['reason']}"
+        return "F = {:.3f} with {} and {} degrees of freedom, p = {:.3g}".format(
+            reply["F"], *reply["degrees_of_freedom"], reply["p_value"]
+        )
+    if "redundancy" in reply:
+        lines = [f"sigma0 {_shown(reply['sigma0'], '.6g')}, redundancy {reply['redundancy']}"]
+        if names := [" ".join(map(str, name)) for name in reply["undetermined"]]:
+            more = f" and {len(names) - _MOST_NAMED:,} more" * (len(names) > _MOST_NAMED)
+            lines.append(f"not determined: {', '.join(names[:_MOST_NAMED])}{more}")
+        return "\n".join(
+            lines + ["not converged: check the last edits and the start values"] * (not reply["converged"])
+        )
+    if "saved" in reply:
+        return "\n".join([f"saved {reply['saved']}", *reply["notes"]])
+    if "covariance" in reply:
+        rows = [
+            (name, " ".join(f"{value:13.6g}" for value in row))
+            for name, row in zip(reply["unknowns"], reply["covariance"], strict=True)
+        ]
+    elif "residuals" in reply or "solution" in reply:
+        style = "16.6g" if "residuals" in reply else "16.7f"
+        rows = [
+            (row[:-1], _shown(row[-1], style)) for row in reply["residuals" if "residuals" in reply else "solution"]
+        ]
+    else:
+        return reply.get("help", "")
+    names = [" ".join(map(str, name)) for name, _ in rows]
+    width = max(map(len, names), default=0)
+    return "\n".join(f"{name:{width}} {row[1]}" for name, row in zip(names, rows, strict=True)) or "none"
+
+
+def _shown(value: float, style: str) -> str:
+    return "not determined" if np.isnan(value) else format(value, style)

@@ -1,0 +1,81 @@
+"""What the two models, a block and a linear problem, have in common. Each answers these:
+
+entries, select, get   the records that a user gives; the observations in use that a user names; one's record
+scope, apply, rows     which rows depend on some observations; an edit; those rows, or all
+locate                 where observations lie in some rows (-1 while they wait), and their names
+wanted, in_user_terms  unknowns by name; their values after some steps, and the derivatives of these by the steps
+node, held             for each unknown the first of those that stay together with it; those that a datum holds
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from math import isfinite
+from typing import Any
+
+import numpy as np
+
+from blocks.errors import InputError
+
+Key = tuple[Any, ...]
+"""("image", photo, point), ("control", point, "Z"), ("navigation", photo, "kappa") or ("row", name)."""
+Record = tuple[Any, ...]
+"""An observation's values, in the user's units, with its sigma last."""
+Edit = dict[Key, Record | None]
+"""What each observation is to be; None deletes it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Wanted:
+    """Some unknowns by name. `labels` are numbers of unknowns, and -1 - (3 × point + axis) for a coordinate."""
+
+    names: list[Any]
+    labels: np.ndarray
+
+
+def describe(key: Key) -> str:
+    if key[0] == "image":
+        return f"the measurement of point {key[2]} in photo {key[1]}"
+    return f"row {key[1]}" if key[0] == "row" else f"{key[0]} {key[2]} of {key[1]}"
+
+
+def number(value: Any, what: str) -> float:
+    try:
+        if isfinite(result := float(value)) and abs(result) < 1e100 and not isinstance(value, bool):
+            return result
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise InputError(f"{what} is {value!r}; give a finite number")
+
+
+def checked_sigma(value: Any, key: Key) -> float:
+    sigma = number(value, f"the sigma of {describe(key)}")
+    if sigma < 1e-50 and not (sigma == 0 and key[0] == "control"):
+        raise InputError(f"the sigma of {describe(key)} is {value}; give a number above 0")
+    return sigma
+
+
+def listed(given: Any) -> list[Any]:
+    """One name stands for a list of one."""
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+
+
+def with_values(given: Any) -> list[tuple[Any, Any]]:
+    return list(given.items()) if isinstance(given, Mapping) else [(name, None) for name in listed(given)]
+
+
+def arguments(given: Any, named: dict[str, Any], known: tuple[str, ...]) -> dict[str, Any]:
+    """All keyword arguments, with the positional one as the first."""
+    for name in named.keys() - set(known):
+        raise InputError(f"this adjustment takes no {name!r} here; use {', '.join(known)}")
+    if given is not None and known[0] in named:
+        raise InputError(f"{known[0]} is given twice; give it once")
+    return dict.fromkeys(known, ()) | named | ({} if given is None else {known[0]: given})
+
+
+def once(keys: list[Key]) -> list[Key]:
+    seen: set[Key] = set()
+    for key in keys:
+        if key in seen:
+            raise InputError(f"{describe(key)} is named twice; name it once")
+        seen.add(key)
+    return keys

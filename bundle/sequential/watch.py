@@ -1,0 +1,72 @@
+"""The cofactors of chosen unknowns, kept current by Mikhail and Helmering's recursion.
+
+The recursion needs every unknown that an edit touches. So the matrix also holds those of the latest edits, and is
+bordered from the factor when an edit reaches a further one.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from bundle.sequential import recursion
+from bundle.sequential.rows import Rows
+
+_MOST_ROWS, _MOST_FURTHER, _MOST_STEPS = 200, 300, 1000
+
+
+class Watch:
+    """Unknowns go by their labels, as in `Wanted`."""
+
+    def __init__(self, chosen: np.ndarray) -> None:
+        self.chosen = np.unique(chosen)
+        self.forget()
+
+    def forget(self) -> None:
+        self.labels, self.q, self.steps = np.zeros(0, np.int64), np.zeros((0, 0)), 0
+
+    def read(self, labels: np.ndarray, cofactors: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        self._border(labels, cofactors)
+        return self._part(labels)
+
+    def follow(self, old: Rows, new: Rows, fresh: np.ndarray, cofactors: Callable[[np.ndarray], np.ndarray]) -> None:
+        """`cofactors` answers as before the edit. `fresh` are the unknowns that no row has held so far."""
+        touched = np.setdiff1d(np.union1d(old.unknowns, new.unknowns), fresh)
+        self.steps += 1
+        if len(self.labels) == 0 or len(old) + len(new) > _MOST_ROWS or self.steps > _MOST_STEPS:
+            return self.forget()
+        # The points of the edit leave with their old rows, and come back as new unknowns with the new ones.
+        kept = self.labels[~np.isin((-1 - self.labels) // 3, np.union1d(old.points, new.points))]
+        if len(kept) > len(self.chosen) + _MOST_FURTHER:
+            kept = np.intersect1d(kept, np.union1d(self.chosen, touched))
+        self.labels, self.q = kept, self._part(kept)
+        self._border(touched, cofactors)
+        a, b, coordinates = _split(new, np.append(self.labels, fresh))
+        q = recursion.added(self.q, a[:, : len(self.labels)], np.hstack([a[:, len(self.labels) :], b]))
+        labels = np.concatenate([self.labels, fresh, coordinates])
+        if q is None or (q := recursion.deleted(q, *_split(old, labels)[:2])) is None:
+            return self.forget()
+        self.labels, self.q = labels, q
+
+    def _part(self, labels: np.ndarray) -> np.ndarray:
+        at = _places(self.labels, labels)
+        return self.q[np.ix_(at, at)]
+
+    def _border(self, labels: np.ndarray, cofactors: Callable[[np.ndarray], np.ndarray]) -> None:
+        if len(further := np.setdiff1d(labels, self.labels)):
+            labels = np.append(self.labels, further)
+            q = cofactors(labels)
+            q[: len(self.q), : len(self.q)] = self.q
+            self.labels, self.q = labels, q
+
+
+def _places(labels: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    order = np.argsort(labels)
+    return order[np.searchsorted(labels[order], wanted)]
+
+
+def _split(rows: Rows, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows on these labels, the same on their points' free coordinates, and the labels of those."""
+    a, b = np.zeros((len(rows), len(labels))), np.zeros((len(rows), len(rows.points), 3))
+    a[:, _places(labels, rows.unknowns)] = rows.dense(0, len(rows), rows.unknowns)[1]
+    b[np.arange(len(rows.owner)), rows.owner] = rows.by_point
+    return a, b[:, rows.free], (-1 - 3 * rows.points[:, None] - np.arange(3))[rows.free]
