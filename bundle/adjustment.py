@@ -18,7 +18,6 @@ from bundle.model import initial
 from bundle.options import LOSSES, Options
 from bundle.quality import components, robust
 from bundle.quality.elimination import run_round
-from bundle.quality.losses import CAUCHY
 from bundle.quality.snooping import Snoop, snoop
 from bundle.results.result import Result, make_result
 from bundle.resuming import Checkpoints
@@ -90,7 +89,7 @@ def _run(given: Block, workspace: Workspace, journal: Journal) -> Result:
                 solver.checkpoint = lambda: checkpoints.save(problem)
                 if not checkpoints.restore(problem):
                     problem.settle(intersect=True)
-            _converge(solver, options)
+            converge(solver, options)
             tests = _test(solver, options) if options.statistics else None
             with journal.phase("results", "Collecting the results"):
                 return make_result(problem, tests, workspace, journal)
@@ -99,7 +98,7 @@ def _run(given: Block, workspace: Workspace, journal: Journal) -> Result:
     raise AdjustmentError("the cluster keeps losing workers; see their logs, and give them more memory")
 
 
-def _converge(solver: Solver, options: Options) -> None:
+def converge(solver: Solver, options: Options) -> None:
     """The stages before the tests. Each can be entered from any checkpoint that was made in it."""
     problem, journal = solver.problem, solver.journal
     with journal.phase("iterate", "Linearising"):
@@ -123,7 +122,8 @@ def _converge(solver: Solver, options: Options) -> None:
         if not plain:
             solver.converge()
         # Start values may have hidden a point's lack of base, or have made a sound point look as if it had none.
-        if journal.stage == "review" and problem.settle(intersect=True)[0]:
+        sigma0 = np.sqrt(problem.now.cost / max(problem.now.redundancy, 1))
+        if journal.stage == "review" and problem.settle(True, 5 * max(sigma0, 1.0))[0]:
             problem.evaluate()
             solver.converge()
         journal.stage = "tests"
@@ -162,19 +162,15 @@ def _test(solver: Solver, options: Options) -> Snoop:
             solver.converge()
 
 
-def adjust_quietly(block: Block, iterations: int, robustly: bool, threads: int) -> Block:
+def adjust_quietly(block: Block, iterations: int, threads: int) -> Block:
     """For the search for start values: a few iterations on a Cartesian block, with no screening and no statistics."""
     journal = Journal()
     options = Options("cholesky", "minimum-degree", blunders="report", statistics=False, threads=threads)
     workspace, frame = Workspace(options, journal), initial.choose_frame(block)
     try:
         problem, _ = starting.build(block, initial.localise(block, frame), frame, workspace, journal)
-        problem.sampling, solver = robustly, Solver(problem, journal, iterations)
         problem.evaluate()
-        if robustly:
-            robust.reweight(solver, CAUCHY)
-        else:
-            solver.converge()
+        Solver(problem, journal, iterations).converge()
         return make_result(problem, None, workspace, journal).block
     finally:
         workspace.close()

@@ -9,7 +9,7 @@ import numpy as np
 
 from blocks.block import Block
 from bundle import preparation, starting
-from bundle.adjustment import make_options
+from bundle.adjustment import converge, make_options
 from bundle.errors import AdjustmentError
 from bundle.execution.threads import single_threaded_blas
 from bundle.factor.solvers import ORTHOGONAL
@@ -86,11 +86,11 @@ def check(block: Block, *, progress: Progress | None = None, **options: Any) -> 
 
 def diagnose(block: Block, workspace: Workspace, journal: Journal) -> None:
     problem = starting.make_problem(block, workspace, journal)
-    problem.sampling, solver = True, Solver(problem, journal, 4)
-    problem.evaluate()
-    both = len(block.navigation) and len(problem.values.anchors)
-    if both:
-        solver.converge()
+    problem.sampling, solver = True, Solver(problem, journal, 10)
+    if both := len(block.navigation) and len(problem.values.anchors):
+        converge(solver, workspace.options)
+    else:
+        problem.evaluate()
     solver.factor()
     if both and (
         offset := find_offset(problem, max(robust_sigma(problem.now.sample), 1.0), workspace.options.critical)
@@ -124,10 +124,10 @@ def predict(block: Block, **options: Any) -> Prediction:
     plan, graph, needs, selection = planned.tree.plan, planned.graph, planned.needs, screened.unknowns.selection
     a, b = graph.edges()
     normal = (graph.widths[a] * graph.widths[b]).sum() // 2 + (graph.widths * (graph.widths + 1) // 2).sum()
-    # The points' own rows: a pair of rays costs 216 flops in a Schur complement, and some 13 times that in reflections,
+    # The points' own rows: a pair of rays costs 216 flops in a Schur complement, and some 4 times that in reflections,
     # by the time that their rows are compressed to the fronts' triangles.
     pairs = selection.ties.sum() / 2 + 2 * planned.rays.sum()
-    flops = plan.flops(solver in ORTHOGONAL) + pairs * (2_800 if solver in ORTHOGONAL else 216)
+    flops = plan.flops(solver in ORTHOGONAL) + pairs * (900 if solver in ORTHOGONAL else 216)
     return Prediction(
         plan.name,
         int(plan.columns[-1]),

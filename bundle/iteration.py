@@ -15,7 +15,7 @@ from bundle.screening.datum import undetermined
 COST_TOLERANCE = 1e-6
 """No run ends while a step still takes this share off the cost."""
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-5, 1e-10, 1e8
-_LARGE = 50_000  # measurements
+_LARGE = 10_000  # measurements
 
 
 @dataclass(eq=False)
@@ -27,13 +27,15 @@ class Solver:
     usable: bool = False
     """Whether there is an undamped factor, at whatever values."""
     damping: float = 0.0
+    _astray: int = 0
 
-    def factor(self, damping: float = 0.0) -> np.ndarray | None:
-        """Factor the current equations, and refuse them if they leave something undetermined."""
+    def factor(self, damping: float = 0.0, insist: bool = True) -> np.ndarray | None:
+        """Factor the current equations. With `insist`, refuse them if they leave something undetermined."""
         system, equations = self.problem.system, self.problem.now.equations
         with self.journal.phase("factor", f"Factorisation {system.factorizations + 1}"):
-            c, self.usable = system.factor(equations, damping), not damping
-            if not damping and rank.is_singular(system, equations):
+            c = system.factor(equations, damping)
+            self.usable = not damping and not rank.is_singular(system, equations)
+            if insist and not damping and not self.usable:
                 raise undetermined(self.problem)
         return c
 
@@ -73,7 +75,12 @@ class Solver:
                 x, passes = conjugate_gradients(system, now.equations, share, enough, most)
             factored = x is None
             if x is None:
-                x = system.step(now.equations, self.factor(damping))
+                # On the way, a point may come so near a camera that the equations look singular for a while.
+                c = self.factor(damping, insist=not (journal.history and self._astray < 5))
+                if not damping and not self.usable:
+                    damping, self._astray = _FIRST_DAMPING, self._astray + 1
+                    c = self.factor(damping)
+                x = system.step(now.equations, c)
             expected = (
                 now.gain + float(x @ now.equations.gradient) + damping * float(np.sum((x * now.equations.norms) ** 2))
             )

@@ -17,10 +17,10 @@ from bundle.screening import faults
 from bundle.workspace import Workspace
 
 
-def _quietly(block: Block, iterations: int, robust: bool, threads: int) -> Block:
+def _quietly(block: Block, iterations: int, threads: int) -> Block:
     from bundle.adjustment import adjust_quietly
 
-    return adjust_quietly(block, iterations, robust, threads)
+    return adjust_quietly(block, iterations, threads)
 
 
 def with_start_values(block: Block, workspace: Workspace, journal: Journal) -> tuple[Block, Block, Frame]:
@@ -41,8 +41,8 @@ def with_start_values(block: Block, workspace: Workspace, journal: Journal) -> t
 
 def _apply(find: Callable[[Block], tuple[Block, list[str]]], local: Block, journal: Journal) -> Block:
     local, sentences = initial.on_sample(find, local)
-    if mirrored := [sentence for sentence in sentences if "mirror image" in sentence]:
-        raise AdjustmentError(mirrored[0].rstrip("."))
+    if start.MIRRORED in sentences:
+        raise AdjustmentError(start.MIRRORED.rstrip("."))
     journal.warn(*sentences)
     return local
 
@@ -67,7 +67,9 @@ def make_problem(given: Block, workspace: Workspace, journal: Journal) -> Proble
     if fit:
         return problem
     with journal.phase("start values", "Checking the start values"):
-        faults.refuse_mirrored_images(local)
+        # Cameras that all look up are angles in another convention, which a mirrored image would also explain.
+        if not np.nanmedian(local.photos.rotation[:, 2, 2]) < -0.5:
+            faults.refuse_mirrored_images(local)
         better = _apply(partial(start.repair, adjust=partial(_quietly, threads=workspace.threads)), local, journal)
     if better is local:
         return problem

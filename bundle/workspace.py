@@ -2,7 +2,9 @@
 
 import tempfile
 from pathlib import Path
+from typing import Any
 
+from blocks.block import Block
 from bundle import memory
 from bundle.execution.threads import Executor, available_cores
 from bundle.journal import Journal
@@ -51,6 +53,15 @@ class Workspace:
     def checkpoints(self) -> bool:
         """A cluster needs them to replace a worker."""
         return self.options.scratch is not None or self.options.scheduler is not None
+
+    def read(self, path: Path, reading: dict[str, Any]) -> Block:
+        """Read a block, with its measurements on disk if they are too many for the memory."""
+        from blocks.formats import estimate_measurements, read
+
+        if fits(estimate_measurements(path), self.options.cap):
+            return read(path, **reading)
+        self.scratch.store_folder.mkdir(exist_ok=True)
+        return read(path, spill=self.scratch.store_folder / "measurements.h5", **reading)
 
     def expect(self, measurements: int, points: int) -> None:
         """Before the measurements are sorted."""

@@ -1,11 +1,12 @@
 """aerobundle adjust."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from bundle.cli.shared import BlockPath, ControlFile, Memory, NavigationFiles, Output, ScratchFolder, Threads, opened
+from bundle.cli.reading import reads_block
+from bundle.cli.shared import BlockPath, Memory, Output, ScratchFolder, Threads, opened
 from bundle.errors import AdjustmentError
 from bundle.options import BLUNDERS, LOSSES, ORDERINGS, SOLVERS, Options
 
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 _WORTH_CHECKPOINTS = 1_000_000  # measurements; a smaller block is adjusted again in seconds
 
 
+@reads_block
 def adjust(
     block: BlockPath,
     output: Output,
@@ -37,8 +39,6 @@ def adjust(
         str | None, Option(metavar="A,B,C", help="In a free network: the points of the inner constraints.")
     ] = None,
     max_iterations: Annotated[int, Option(metavar="N")] = Options.max_iterations,
-    control: ControlFile = None,
-    navigation: NavigationFiles = None,
     memory: Memory = None,
     scratch: ScratchFolder = None,
     resume: Annotated[bool, Option("--resume", help="Go on from the last checkpoint of a run that stopped.")] = False,
@@ -47,6 +47,8 @@ def adjust(
         str | None, Option(metavar="ADDRESS", help="Work the partitions on this Dask cluster.")
     ] = None,
     no_report: Annotated[bool, Option("--no-report", help="Do not write report.html.")] = False,
+    *,
+    reading: dict[str, Any],
 ) -> None:
     """Adjust a block, and write its result folder."""
     from blocks.formats import estimate_measurements
@@ -61,8 +63,7 @@ def adjust(
         own = None
     with opened(
         block,
-        control,
-        navigation,
+        reading,
         solver=solver,
         ordering=ordering,
         subblock_size=subblock_size,

@@ -11,6 +11,7 @@ from bundle.cli.check import check
 from bundle.cli.convert import convert
 from bundle.cli.online import online
 from bundle.cli.simulate import simulate
+from bundle.cli.stress import stress
 from bundle.errors import AdjustmentError
 
 BAD_INPUT, NOT_ADJUSTED = 2, 3
@@ -22,6 +23,7 @@ app.command()(check)
 app.command()(convert)
 app.command()(online)
 app.command()(simulate)
+app.command()(stress)
 
 
 def _version(wanted: bool) -> None:

@@ -1,18 +1,22 @@
 """aerobundle check."""
 
-from bundle.cli.shared import BlockPath, ControlFile, Memory, NavigationFiles, ScratchFolder, Threads, opened
+from typing import Any
+
+from bundle.cli.reading import reads_block
+from bundle.cli.shared import BlockPath, Memory, ScratchFolder, Threads, opened
 
 
+@reads_block
 def check(
     block: BlockPath,
-    control: ControlFile = None,
-    navigation: NavigationFiles = None,
     memory: Memory = None,
     scratch: ScratchFolder = None,
     threads: Threads = None,
+    *,
+    reading: dict[str, Any],
 ) -> None:
     """Say what is wrong or weak in a block, without adjusting it."""
-    with opened(block, control, navigation, memory=memory, scratch=scratch, threads=threads) as (
+    with opened(block, reading, memory=memory, scratch=scratch, threads=threads) as (
         given,
         workspace,
         journal,

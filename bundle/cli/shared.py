@@ -16,10 +16,6 @@ if TYPE_CHECKING:
 
 BlockPath = Annotated[Path, Argument(metavar="BLOCK", help="A block folder, or any format that convert reads.")]
 Output = Annotated[Path, Option("--output", "-o", metavar="OUT", help="The folder to write.")]
-ControlFile = Annotated[Path | None, Option(metavar="FILE", help="Control to add: a table, or a gcp_list.txt.")]
-NavigationFiles = Annotated[
-    list[Path] | None, Option(metavar="FILE", help="Navigation or orientations to add; may be repeated.")
-]
 Memory = Annotated[
     str | None, Option(metavar="SIZE", help="A cap on the resident memory, such as 2GB. The rest goes to HDF5.")
 ]
@@ -30,29 +26,18 @@ Threads = Annotated[int | None, Option(metavar="N", help="The default is all cor
 
 
 @contextmanager
-def opened(
-    path: Path, control: Path | None, navigation: list[Path] | None, **settings: Any
-) -> Iterator[tuple["Block", "Workspace", "Journal"]]:
+def opened(path: Path, reading: dict[str, Any], **settings: Any) -> Iterator[tuple["Block", "Workspace", "Journal"]]:
     """Read a block, with its measurements on disk if they are too many, and show the progress of what follows."""
-    import blocks
-    from blocks.formats import estimate_measurements
     from bundle.journal import Journal
     from bundle.options import Options
-    from bundle.workspace import Workspace, fits
+    from bundle.workspace import Workspace
 
     options, journal = Options(**settings), Journal()
     with console.progress() as journal.progress:
         workspace = Workspace(options, journal)
         try:
             with journal.phase("read", "Reading"):
-                spill = (
-                    None
-                    if fits(estimate_measurements(path), options.cap)
-                    else workspace.scratch.store_folder / "measurements.h5"
-                )
-                if spill is not None:
-                    spill.parent.mkdir()
-                block = blocks.read(path, control=control, navigation=navigation or None, spill=spill)
+                block = workspace.read(path, reading)
             yield block, workspace, journal
         except BaseException:
             workspace.close(failed=True)

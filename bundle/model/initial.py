@@ -106,38 +106,28 @@ def intersect(at: np.ndarray, count: int, centres: np.ndarray, rays: np.ndarray)
     return normal, right
 
 
+def locate_anchors(unknowns: Unknowns, position: np.ndarray, rotation: np.ndarray, frame: Frame) -> np.ndarray:
+    """Where each anchor's rays meet, so that wrong control shows as such. What they leave open, the survey gives."""
+    selection, anchors = unknowns.selection, unknowns.selection.anchors
+    if len(anchors) == 0:
+        return np.zeros((0, 3))
+    at, photo, surveyed = anchors.rays["at"], anchors.rays["photo"], _to_local(frame, anchors.surveyed)
+    rays = directions(unknowns.block, selection.photos[photo], anchors.rays["xy"], rotation[photo])
+    normal, right = intersect(at, len(anchors), position[photo], rays)
+    pull = np.where(np.isfinite(surveyed) & (np.linalg.eigvalsh(normal)[:, :1] < 1e-4), 1.0, 1e-12)
+    right += pull * np.nan_to_num(surveyed)
+    located = np.linalg.solve(normal + pull[:, None] * np.eye(3), right[:, :, None])[:, :, 0]
+    behind = np.bincount(at, ((located[at] - position[photo]) * rays).sum(axis=1) <= 0) > 0
+    known = ~anchors.free | (behind[:, None] & np.isfinite(anchors.surveyed))
+    return np.where(known, anchors.surveyed, frame.from_local(located))
+
+
 def start_values(unknowns: Unknowns, local: Block, frame: Frame) -> Values:
-    block, selection, anchors = unknowns.block, unknowns.selection, unknowns.selection.anchors
-    position, rotation = local.photos.position[selection.photos], local.photos.rotation[selection.photos]
+    block, photos = unknowns.block, unknowns.selection.photos
+    position, rotation = local.photos.position[photos], local.photos.rotation[photos]
     cameras = np.zeros((len(block.cameras), MOST_PARAMETERS + 3))
     for row, camera in enumerate(block.cameras.values()):
         cameras[row, : len(camera.values)] = camera.values
-
-    # An anchor starts where its rays meet, so that wrong control shows as such. What they leave open, the survey gives.
-    located, photo = np.zeros((0, 3)), anchors.rays["photo"]
-    if len(anchors):
-        rays = directions(block, selection.photos[photo], anchors.rays["xy"], rotation[photo])
-        normal, right = intersect(anchors.rays["at"], len(anchors), position[photo], rays)
-        surveyed = _to_local(frame, anchors.surveyed)
-        pull = np.where(np.isnan(surveyed), 1e-12, np.where(np.linalg.eigvalsh(normal)[:, :1] < 1e-4, 1.0, 1e-12))
-        located = np.linalg.solve(
-            normal + pull[:, None] * np.eye(3), (right + pull * np.nan_to_num(surveyed))[:, :, None]
-        )[:, :, 0]
-        behind = (
-            np.bincount(anchors.rays["at"], ((located[anchors.rays["at"]] - position[photo]) * rays).sum(axis=1) <= 0)
-            > 0
-        )
-        known = ~anchors.free | (behind[:, None] & np.isfinite(anchors.surveyed))
-        located = np.where(known, anchors.surveyed, frame.from_local(located))
-    navigation = block.navigation
-    shift, drift = (np.zeros(unknowns.groups[name].free.shape) for name in ("shift", "drift"))
-    return Values(
-        position,
-        rotation,
-        cameras,
-        located,
-        np.array([navigation.lever_arm], float),
-        np.array([navigation.boresight], float),
-        shift,
-        drift,
-    )
+    mounting = (np.array([given], float) for given in (block.navigation.lever_arm, block.navigation.boresight))
+    offsets = (np.zeros(unknowns.groups[name].free.shape) for name in ("shift", "drift"))
+    return Values(position, rotation, cameras, locate_anchors(unknowns, position, rotation, frame), *mounting, *offsets)

@@ -31,6 +31,7 @@ def _solve(n: Any) -> tuple[float, float, float]:
 def _status(rays: Rays, first: int, end: int, x: float, y: float, z: float, least_sine: float) -> int:
     ax = ay = az = widest = 0.0
     behind = started = False
+    nearest, farthest = np.inf, 0.0
     for ray in range(first, end):
         if rays.used[ray]:
             pose = pointer(rays.poses, rays.photo[ray] * POSE)
@@ -39,10 +40,11 @@ def _status(rays: Rays, first: int, end: int, x: float, y: float, z: float, leas
             if not started:
                 ax, ay, az, started = dx, dy, dz, True
             cross = (ay * dz - az * dy) ** 2 + (az * dx - ax * dz) ** 2 + (ax * dy - ay * dx) ** 2
-            widest = max(widest, cross / (dx * dx + dy * dy + dz * dz))
+            square = dx * dx + dy * dy + dz * dz
+            widest, nearest, farthest = max(widest, cross / square), min(nearest, square), max(farthest, square)
     if not widest > least_sine * least_sine * (ax * ax + ay * ay + az * az):
         return NO_BASE
-    return BEHIND if behind else SOUND
+    return BEHIND if behind or nearest < 4.0 * least_sine * least_sine * farthest else SOUND  # or in a camera, where any ray fits
 
 
 @kernel
@@ -140,23 +142,35 @@ def move_points(
     before: np.ndarray,
     scale: np.ndarray,
     steps: np.ndarray,
+    margin: float,
     points: np.ndarray,
     status: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Follow the photos from the poses `before`. A long step is not trusted: that point is adjusted by itself."""
+    """Follow the photos from the poses `before`. A long step is not trusted: that point is adjusted by itself,
+    and its sum of squares for each ray takes the place of its step. It is set aside if its rays then meet at less than
+    `margin` times the least angle.
+    """
     n = local(9, 0.0)
     for track in range(len(points)):
         if rays.anchor[track] >= 0 or status[track] != SOUND:
             continue
         first, end = np.int64(tracks.ray_starts[track]), np.int64(tracks.ray_starts[track + 1])
         p, s = pointer(points, 3 * track), pointer(steps, 3 * track)
-        old, new = pointer(before, rays.photo[first] * POSE), pointer(rays.poses, rays.photo[first] * POSE)
-        dx, dy, dz = p[0] - old[0], p[1] - old[1], p[2] - old[2]
-        sx, sy, sz = s[0] + old[0] - new[0], s[1] + old[1] - new[1], s[2] + old[2] - new[2]
-        if sx * sx + sy * sy + sz * sz < 1e-3 * (dx * dx + dy * dy + dz * dz):
+        # The step is judged from the camera for which it is longest against the distance.
+        longest, seen_from = 0.0, first
+        for ray in range(first, end):
+            old, new = pointer(before, rays.photo[ray] * POSE), pointer(rays.poses, rays.photo[ray] * POSE)
+            step = (s[0] + old[0] - new[0]) ** 2 + (s[1] + old[1] - new[1]) ** 2 + (s[2] + old[2] - new[2]) ** 2
+            distance = (p[0] - old[0]) ** 2 + (p[1] - old[1]) ** 2 + (p[2] - old[2]) ** 2
+            if not step <= max(longest, 1e-3) * distance:
+                longest, seen_from = step / distance, ray
+        if longest == 0.0:
             p[0], p[1], p[2] = p[0] + s[0], p[1] + s[1], p[2] + s[2]
             continue
+        old, new = pointer(before, rays.photo[seen_from] * POSE), pointer(rays.poses, rays.photo[seen_from] * POSE)
+        dx, dy, dz = p[0] - old[0], p[1] - old[1], p[2] - old[2]
+        sx, sy, sz = s[0] + old[0] - new[0], s[1] + old[1] - new[1], s[2] + old[2] - new[2]
         stretch = _stretch(dx, dy, dz, sx, sy, sz)
         ax, ay, az = new[0] + dx + stretch * sx, new[1] + dy + stretch * sy, new[2] + dz + stretch * sz
         x, y, z, best, length = p[0], p[1], p[2], np.inf, 1.0
@@ -176,10 +190,8 @@ def move_points(
                     p[0] - new[0], p[1] - new[1], p[2] - new[2], length * sx, length * sy, length * sz
                 )
                 x, y, z = p[0] + stretch * sx, p[1] + stretch * sy, p[2] + stretch * sz
-        if best == np.inf:
-            status[track] = BEHIND
-        elif _status(rays, first, end, p[0], p[1], p[2], 0.2 * _LEAST_SINE) == NO_BASE:
-            status[track] = NO_BASE
+        s[0] = best / (end - first)
+        status[track] = BEHIND if best == np.inf else _status(rays, first, end, p[0], p[1], p[2], margin * _LEAST_SINE)
 
 
 @kernel

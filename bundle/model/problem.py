@@ -103,10 +103,10 @@ class Problem:
         if accepted is not None:
             self.values, self.now = accepted.values, accepted
 
-    def settle(self, intersect: bool) -> tuple[int, np.ndarray]:
+    def settle(self, intersect: bool, limit: float = 0.0) -> tuple[int, np.ndarray]:
         """As `subblock.settle`, for all."""
         views, misses = self.views(self.values), np.zeros(len(self.values.position))
-        answers = self.system.each(subblock.settle, lambda k: (views[k], intersect))
+        answers = self.system.each(subblock.settle, lambda k: (views[k], intersect, limit))
         for share, (_, own) in zip(self.shares, answers, strict=True):
             misses[share.photos] += own
         return sum(changed for changed, _ in answers), misses

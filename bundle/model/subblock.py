@@ -22,6 +22,7 @@ from storage import Store
 from storage.files import Arrays
 
 
+
 @dataclass(frozen=True)
 class Tally:
     """What a partition's rays come to."""
@@ -113,7 +114,7 @@ def attempt(store: Store, k: int, step: np.ndarray, view: Arrays, stride: int) -
     steps = np.empty_like(state["points"])
     on_tracks.point_steps(tracks, pick(Jacobian, arrays), step, 1.0, steps)
     points.move_points(
-        tracks, rays, state["poses"], arrays["scale"], steps, trial["points"], trial["status"], np.empty(OUT_SIZE)
+        tracks, rays, state["poses"], arrays["scale"], steps, 0.5, trial["points"], trial["status"], np.empty(OUT_SIZE)
     )
     store.put(f"trial-{k}", trial)
     return _tally(store, k, trial, stride, arrays)
@@ -132,9 +133,11 @@ def directions_of(rays: Rays) -> np.ndarray:
     return directions
 
 
-def settle(store: Store, k: int, view: Arrays, intersect: bool) -> tuple[int, np.ndarray]:
+def settle(store: Store, k: int, view: Arrays, intersect: bool, limit: float) -> tuple[int, np.ndarray]:
     """Set aside the points with no base or behind a camera. With `intersect`, first place those that have no value or
-    are aside. Returns how many changed their status, and for each photo its rays that miss their points.
+    are aside; one that was aside comes back only if its rays meet within `limit` sigmas.
+
+    Returns how many changed their status, and for each photo its rays that miss their points.
     """
     before = store.get(f"state-{k}")
     state = {**before, **view, "points": before["points"].copy(), "status": before["status"].copy()}
@@ -144,6 +147,14 @@ def settle(store: Store, k: int, view: Arrays, intersect: bool) -> tuple[int, np
     points.settle(
         tracks, rays, directions_of(rays) if wanted else np.zeros((0, 3)), state["points"], state["status"], misses
     )
+    if "poses" in before and len(back := np.flatnonzero((state["status"] == SOUND) & (before["status"] != SOUND))):
+        # Those that come back are first adjusted by themselves, which shows if they only run off again.
+        # What is barely sound stays aside: it would only slow the iteration, and then go once more.
+        steps = np.zeros_like(state["points"])
+        steps[back] = np.nan
+        points.move_points(tracks, rays, state["poses"], np.ones(len(rays.photo)), steps, 20.0, state["points"], state["status"], np.empty(OUT_SIZE))
+        misfits = back[~(steps[back, 0] < limit**2)]
+        state["status"][misfits] = before["status"][misfits]
     store.put(f"state-{k}", state)
     return np.count_nonzero((state["status"] == SOUND) != (before["status"] == SOUND)), misses
 

@@ -4,16 +4,21 @@ Cauchy's loss, narrowed as the fit improves, brings the photos near their places
 far out is removed on trial, and the rounds of plain least squares that follow let back in whatever proves innocent.
 """
 
+from dataclasses import replace
+from itertools import product
+
 import numpy as np
 
 from blocks.cameras.model import OUT_SIZE
 from bundle.iteration import Solver
 from bundle.model import points, subblock
+from bundle.model.initial import locate_anchors
 from bundle.model.problem import Problem
 from bundle.model.survey import ATTITUDE, CONTROL, POSITION
 from bundle.quality import marks
 from bundle.quality.losses import CAUCHY, HUBER, SQUARES, robust_sigma
 from bundle.quality.snooping import LEAST_SIGMA0
+from bundle.screening import faults
 from ordering.plan import ranges
 from storage import Store
 
@@ -60,35 +65,55 @@ def reweight(solver: Solver, loss: int) -> None:
 def remove_gross_errors(solver: Solver) -> None:
     problem = solver.problem
     reweight(solver, CAUCHY)
+    faults.refuse_mistaken_control(problem.unknowns, problem.values, problem.frame, tolerance=5e-4)
     scales, survey, weights = _scales(problem), problem.survey, problem.weights
-    far = (
-        _sizes(problem) > np.append(_GROSS * np.minimum(scales[1:], max(scales[0], 1.0)), [np.inf, np.inf])[survey.kind]
-    )
-    # Where most of one coordinate is far out, the fault is systematic: it is left in, to be named.
-    anchors_at_fault = False
-    for kind in _KINDS:
-        for component in range(3):
-            own = problem.observed & (survey.kind == kind) & (survey.component == component)
-            if far[own].sum() > 0.5 * own.sum():
-                far[own], anchors_at_fault = False, True
-    # A control point with one ray has no place without its coordinates, so there the ray goes.
-    rays = np.bincount(problem.unknowns.selection.anchors.rays["at"], minlength=len(weights.alive))
-    of_control = np.flatnonzero(survey.kind == CONTROL)
-    far[of_control[rays[survey.owner[of_control]] < 2]] = False
+    astray = _follow_rays(problem, _FAR * scales[0])
+    far = _sizes(problem) > np.where(survey.kind <= ATTITUDE, _GROSS * max(scales[0], 1.0), np.inf)
+    # Where most of the control, or of one navigation coordinate, is far out, the fault is systematic. It is left in,
+    # to be named.
+    anchors, of_control = problem.unknowns.selection.anchors, np.flatnonzero(survey.kind == CONTROL)
+    astray[survey.owner[of_control[_sizes(problem)[of_control] > _GROSS / 4]]] = True
+    systematic = astray[anchors.control >= 0].sum() > 0.5 * np.count_nonzero(anchors.control >= 0)
+    # A point that is grossly wrong in one coordinate is not trusted in the others; they may come back.
+    whole = np.isin(survey.owner[of_control], survey.owner[of_control[far[of_control]]])
+    far[of_control] = whole & problem.observed[of_control] & (not systematic)
+    for kind, component in product((POSITION, ATTITUDE), range(3)):
+        own = (survey.kind == kind) & (survey.component == component)
+        far[own] &= far[own].sum() <= 0.5 * own.sum()
     rows = np.flatnonzero(far)
-    errors, first_plain = (
-        -problem.now.residuals[rows] / problem.now.sigma[rows],
-        len(problem.unknowns.block.observations),
-    )
-    notes = np.column_stack(
-        [rows, errors, errors, np.abs(errors), first_plain + rows, np.full(len(rows), marks.ON_TRIAL)]
-    )
+    errors = -problem.now.residuals[rows] / problem.now.sigma[rows]
+    groups = len(problem.unknowns.block.observations) + rows
+    notes = np.column_stack([rows, errors, errors, np.abs(errors), groups, np.full(len(rows), marks.ON_TRIAL)])
     weights.noted = marks.apply_notes(weights.noted, notes, weights.used)
-    removed = problem.system.each(
-        _remove_rays, lambda k: (_FAR * scales[0], np.inf if anchors_at_fault else _GROSS * scales[0])
-    )
-    _restore_loose_anchors(problem, np.concatenate(removed))
+    limits = _FAR * scales[0], np.inf if systematic else _GROSS / 2 * scales[0]
+    _restore_loose_anchors(problem, np.concatenate(problem.system.each(_remove_rays, lambda k: limits)))
     weights.loss = np.array([SQUARES, 1.0, 1.0, 1.0, 1.0])
+
+
+def _far_anchors(store: Store, k: int, limit: float) -> np.ndarray:
+    arrays, anchor = subblock.linearised(store, k), store.get(f"rays-{k}")["anchor"]
+    rays = subblock.tracks_of(store, k).ray_starts[:-1][anchor >= 0]
+    far = np.hypot(*arrays["rhs"][rays].T) > limit * arrays["scale"][rays]
+    return store.get(f"origin-{k}")["anchors"][anchor[anchor >= 0][far]]
+
+
+def _follow_rays(problem: Problem, limit: float) -> np.ndarray:
+    """A control point may have gone with its wrong coordinates and left its rays behind. Where those agree with each
+    other, put it where they meet, so that the coordinates get the blame. Returns a mask of the anchors concerned.
+    """
+
+    def astray() -> np.ndarray:
+        return np.isin(np.arange(len(before.anchors)), np.concatenate(problem.system.each(_far_anchors, lambda k: (limit,))))
+
+    before, anchors = problem.values, problem.unknowns.selection.anchors
+    concerned = astray()
+    if (movable := concerned & (np.bincount(anchors.rays["at"], minlength=len(anchors)) > 1)).any():
+        met = locate_anchors(problem.unknowns, before.position, before.rotation, problem.frame)
+        problem.values = replace(before, anchors=np.where(movable[:, None], met, before.anchors))
+        problem.evaluate()
+        problem.values = replace(before, anchors=np.where((movable & ~astray())[:, None], met, before.anchors))
+        problem.evaluate()
+    return concerned
 
 
 def _restore_loose_anchors(problem: Problem, removed: np.ndarray) -> None:

@@ -70,7 +70,10 @@ class Axis:
         end = self.high + sum(b - a for a, b in self.gaps)
         stretches = np.reshape([self.low, *np.ravel(self.gaps), end], (-1, 2))
         steps_in = (k for a, b in stretches for k in range(ceil(a / step), floor(b / step) + 1))
-        return [(k * step, fixed(k * step, decimals(step, 1))) for k in steps_in]
+        bare = [(a + b) / 2 for a, b in stretches if ceil(a / step) > floor(b / step)]
+        return [(k * step, fixed(k * step, decimals(step, 1))) for k in steps_in] + [
+            (value, fixed(value, decimals(step / 10, 1))) for value in np.round(np.array(bare) * 10 / step) * step / 10
+        ]
 
     def spaced(self, pixels: int) -> list[tuple[float, str]]:
         """The ticks whose labels fit side by side, each at its share of the axis."""
@@ -191,7 +194,7 @@ class Chart:
     def vector_scale(self, largest: float, pixels: float, unit: str, arrow: bool = True) -> float:
         """The pixels to a unit that draw `largest` so long; and the key."""
         largest = largest if largest > 0 else 1.0
-        sample, scale, right = round_below(largest), pixels / largest, self.width - _RIGHT
+        sample, scale, right = round_below(largest * (1 if arrow else 4)), pixels / largest, self.width - _RIGHT
         start, step = np.array([[right - sample * scale, 4.0]]), np.array([[sample * scale, 0.0]])
         lines = _arrow_lines(start, step) if arrow else [np.vstack([start, start + step])]
         data = "".join("M" + " ".join(f"{v:.1f}" for v in line.ravel()) for line in lines)

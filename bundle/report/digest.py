@@ -50,7 +50,7 @@ class Fit:
     site_hidden: np.ndarray
     """Measurements, and those in which a blunder could hide; the last entry is for points outside the maps."""
     planes: dict[int, np.ndarray]
-    """For the most used cameras, (3, rows, columns): the count, Σ vx and Σ vy in each cell of the image."""
+    """For the most used cameras, (5, rows, columns): the count, Σ vx, Σ vy, Σ vx² and Σ vy² in each cell of the image."""
     worst: np.ndarray
     """Rows of point, photo, vx, vy and the larger |w|, for the points with the largest."""
 
@@ -106,7 +106,7 @@ def gather_fit(outcome: Outcome, scene: Scene, sites: Sites) -> Fit:
     by_photo, by_site, histogram = np.zeros((4, photos)), np.zeros((2, places)), np.zeros(bins)
     used = np.bincount(block.photos.camera[selection.photos], selection.measurements, len(block.cameras))
     planes = {
-        int(camera): np.zeros((3, *_plane_shape(scene.frames[camera], used[camera])))
+        int(camera): np.zeros((5, *_plane_shape(scene.frames[camera], float(used[camera]))))
         for camera in _largest(used, MOST_CAMERAS)
         if used[camera]
     }
@@ -161,5 +161,5 @@ def _add_to_plane(plane: np.ndarray, frame: np.ndarray, xy: np.ndarray, v: np.nd
         for axis, cells in enumerate((columns, rows))
     )
     cell = row * columns + column
-    for layer, weights in zip(plane, (None, v[:, 0], v[:, 1]), strict=True):
+    for layer, weights in zip(plane, (None, v[:, 0], v[:, 1], v[:, 0] ** 2, v[:, 1] ** 2), strict=True):
         layer += np.bincount(cell, weights, rows * columns).reshape(rows, columns)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from blocks.block import Block
+from blocks.names import Names
 from bundle.report.digest import Fit, Sites, gather_fit, gather_sites
 from bundle.report.scene import Scene, make_scene
 from bundle.results.result import Result
@@ -52,6 +53,19 @@ class Facts:
         return self.result.control.array("loo_X", "loo_Y", "loo_Z")
 
     @cached_property
+    def removed(self) -> np.ndarray:
+        """The control coordinates that were taken out. Their errors would swamp every mean and every map."""
+        table, mask = self.result.blunders, np.zeros(self.errors.shape, bool)
+        gone = (table["kind"] == "control") & (table["action"] == "removed")
+        rows = Names(self.result.control["point"]).find(table["point"][gone])
+        axes = np.array(["XYZ".index(axis) for axis in table["component"][gone]], int)
+        mask[rows[rows >= 0], axes[rows >= 0]] = True
+        return mask
+
+    def kept(self, errors: np.ndarray) -> np.ndarray:
+        return np.where(self.removed, np.nan, errors)
+
+    @cached_property
     def far_off(self) -> np.ndarray:
         """The check points' errors that neither the adjustment's precision nor the survey's explains."""
         table, control = self.result.control, self.block.control
@@ -77,8 +91,8 @@ class Facts:
 
     def systematic_cells(self, camera: int) -> np.ndarray:
         """Where the mean residual is one that chance gives once in a thousand: χ² with two degrees of freedom."""
-        count, x, y = self.fit.planes[camera]
-        return (count >= 5) & (x**2 + y**2 > 13.82 * count * self.image_rms(camera) ** 2)
+        count, x, y, xx, yy = self.fit.planes[camera]
+        return (count >= 5) & (x**2 / np.maximum(xx, 1e-300) + y**2 / np.maximum(yy, 1e-300) > 13.82)
 
 
 def gather(result: Result, outcome: Outcome) -> Facts:

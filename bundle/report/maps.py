@@ -103,6 +103,7 @@ def block_map(facts: Facts) -> Html:
 def vector_maps(facts: Facts, name: str, title: str, errors: np.ndarray, caption: str) -> list[Html]:
     """One map for the errors in its plane, and one for those out of it."""
     (a, b, c), letters, made = facts.scene.axes, facts.scene.letters, []
+    errors, without = facts.kept(errors), " Removed coordinates are left out." * bool(facts.removed.any())
     across = np.stack([np.where(np.isnan(errors[:, c]), np.nan, 0.0), errors[:, c]], axis=1)
     views = [
         (errors[:, (a, b)], f"{letters[0]} and {letters[1]}", facts.scene.units[a], caption),
@@ -119,7 +120,7 @@ def vector_maps(facts: Facts, name: str, title: str, errors: np.ndarray, caption
         for own, colour in ((known & ~facts.check, BLUE), (known & facts.check, RED)):
             chart.arrows(starts[own], steps[own], colour)
         _surveyed(chart, facts, checks=bool((known & facts.check).any()), named=True)
-        made.append(figure(f"{name}-{at + 1}", f"{title} in {axes}", text, chart))
+        made.append(figure(f"{name}-{at + 1}", f"{title} in {axes}", text + without, chart))
     return made
 
 
@@ -140,6 +141,8 @@ def _ellipses(chart: Chart, facts: Facts) -> None:
     pixels = chart.at(facts.sites.place[known])
     order = np.argsort(np.abs(pixels % 34 - 17).max(axis=1), kind="stable")
     chosen = order[np.unique((pixels[order] // 34) @ (1000, 1), return_index=True)[1]]
+    if len(chosen) > 60:  # there are enough without those at the block's edge, which crowd their neighbours
+        chosen = chosen[np.abs(pixels[chosen] % 34 - 17).max(axis=1) <= 9]
     xx, xy, yy, _ = facts.sites.covariance[known[chosen]].T
     mean, half = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy)
     major, minor = np.sqrt(mean + half), np.sqrt(np.maximum(mean - half, 0))
@@ -163,7 +166,7 @@ def precision_maps(facts: Facts) -> list[Html]:
     _ellipses(plan, facts)
     _paint(height, facts, np.sqrt(covariance[:, 3]), f"σ{z} ({scene.units[scene.axes[2]]})")
     _surveyed(height, facts, checks=False)
-    scale = "The bar gives the scale of the ellipses, which are drawn for a sample; one that would fill the map is left out."
+    scale = "The bar gives the scale of the ellipses. They are drawn for a sample, without the very largest."
     return [
         figure("precision-plan", f"Precision of the points in {x} and {y}", f"{sites} {scale}", plan),
         figure("precision-height", f"Precision of the points in {z}", f"{sites} Darker is weaker.", height),

@@ -85,20 +85,17 @@ def _precision(facts: Facts) -> Html:
         return Html()
     basis = "are scaled by sigma0" if facts.tested else "rest on the stated sigmas alone"
     datum = f" They refer to the {facts.summary['datum']} of the free network." * facts.free
-    text = (
-        f"The standard deviations {basis}. They show random errors only, not a fault of the datum or the model.{datum}"
-    )
+    text = f"The standard deviations {basis}.{datum} They show random errors, not a fault of the datum or the model."
     return join(tag("p", text), figures(*maps.precision_maps(facts)), tables.weakest_points(facts))
 
 
 def _reliability(facts: Facts) -> Html:
     if not facts.tested:
         return Html()
+    pairs = counted(facts.sites.two_rays, "tie point") if facts.sites.two_rays else "no tie point"
     text = (
         f"Of the image measurements in use, {percent(facts.hidden_share)} are poorly checked. "
-        f"The block has {counted(facts.sites.two_rays, 'tie point') if facts.sites.two_rays else 'no tie point'} with only two rays."
-        + " The tests name no blunder."
-        * (not len(facts.result.blunders))
+        f"The block has {pairs} with only two rays." + " The tests name no blunder." * (not len(facts.result.blunders))
     )
     return join(
         tag("p", text),

@@ -1,5 +1,6 @@
 """The figures that are not maps: the histogram, the image planes, the navigation and the convergence."""
 
+from itertools import pairwise
 from math import erf
 
 import numpy as np
@@ -31,7 +32,8 @@ def histogram(facts: Facts) -> Html | None:
     chart.entries += [(Mark("square", SKY), "image coordinates in use"), (Mark("line", INK), "normal curve")]
     caption = (
         f"Of {total:,.0f} values, {percent(facts.fit.beyond_three / total)} lie beyond ±3, where the normal curve has "
-        f"{percent(1 - erf(3 / 2**0.5))}. The dashes mark the critical value, and the end bars hold all beyond ±{REACH:g}."
+        f"{percent(1 - erf(3 / 2**0.5))}. The dashes mark the critical value, and the end bars hold all "
+        f"beyond ±{REACH:g}."
     )
     return figure("histogram", "Standardised residuals", caption, chart)
 
@@ -41,14 +43,18 @@ def image_planes(facts: Facts) -> list[Html]:
     for at, (count, *sums) in facts.fit.planes.items():
         (name, camera), unit, frame = cameras[at], facts.scene.image_units[at], facts.scene.frames[at]
         low, size, down = frame[:2], frame[2:] - frame[:2], camera.from_corner
-        x, y = (Axis(low[i] - 0.06 * size[i], low[i] + 1.06 * size[i], f"{'xy'[i]} ({unit})") for i in (0, 1))
+        ticks = [Axis(frame[i], frame[i + 2]).ticks(4) for i in (0, 1)]
+        x, y = (
+            Axis(low[i] - 0.06 * size[i], low[i] + 1.06 * size[i], f"{'xy'[i]} ({unit})", named=ticks[i])
+            for i in (0, 1)
+        )
         chart = Chart.to_scale(x, y, HALF if len(facts.fit.planes) > 1 else FULL, 400, down)
         chart.path([chart.at(frame[[0, 1, 2, 1, 2, 3, 0, 3]].reshape(4, 2))], INK, close=True, fill="#f7f9fb")
         rows, columns = np.nonzero(count >= min(5, count.max()) if count.any() else count)
         if not len(rows):
             continue
         centres = chart.at(low + size * (np.c_[columns, rows] + 0.5) / count.shape[::-1])
-        means = (np.stack(sums, axis=-1) / np.maximum(count, 1)[:, :, None])[rows, columns]
+        means = (np.stack(sums[:2], axis=-1) / np.maximum(count, 1)[:, :, None])[rows, columns]
         cell = size[0] / count.shape[1] * chart.inner / (chart.x.high - chart.x.low)
         steps = (
             means * (1, 1 if down else -1) * chart.vector_scale(float(np.hypot(*means.T).max()), min(cell, 45), unit)
@@ -61,9 +67,10 @@ def image_planes(facts: Facts) -> list[Html]:
         chart.marks(centres[clear], Mark("dot", RED), "more than chance explains")
         caption = (
             f"Means over all photos, in cells with enough measurements. The RMS of one coordinate is "
-            f"{number(facts.image_rms(at))} {unit}. A smooth pattern is an error that the camera model does not take up."
+            f"{number(facts.image_rms(at))} {unit}. A smooth pattern is an error that the camera model "
+            "does not take up."
         )
-        made.append(figure(f"image-plane-{at + 1}", f"Residuals over the image: {name}", caption, chart))
+        made.append(figure(f"image-plane-{at + 1}", f"Mean residuals over the image of “{name}”", caption, chart))
     return made
 
 
@@ -123,7 +130,7 @@ def _along_strips(
         chart.level(0.0)
         pixels, kept = chart.at(x, np.clip(v, -0.92 * reach, 0.92 * reach)), np.isfinite(v) & ~gone
         if len(rows) <= _MOST_LEGIBLE:
-            lines = (pixels[a:b][kept[a:b]] for a, b in zip(ends, ends[1:], strict=False))
+            lines = (pixels[a:b][kept[a:b]] for a, b in pairwise(ends))
             chart.path((line for line in lines if len(line) > 1), SKY)
         chart.dots(pixels[kept], BLUE, 4 if len(rows) <= _MOST_LEGIBLE else 2 if len(rows) < 5000 else 1.2)
         chart.marks(pixels[gone], Mark("cross", RED), "removed as a blunder (drawn at the edge if beyond it)")

@@ -103,13 +103,15 @@ def control_table(facts: Facts) -> Html:
         ]
         for row in rows
     ]
-    lines += [[*_rms_row(both[own], places), "", ""]] * (len(rows) > 1)
+    lines += [[*_rms_row(np.hstack([facts.kept(facts.errors), facts.kept(facts.left_out)])[own], places), "", ""]] * (
+        len(rows) > 1
+    )
     remark = (
         "d is adjusted minus surveyed. The leave-one-out error is what d would be if this point alone were a check "
         "point; it is missing for a fixed point, for one that the block cannot do without, and for one with a single "
         "ray. w is the standardised residual. The detectable error is the least that the test finds four times out of "
-        "five, in the point's weakest coordinate. Bold coordinates were removed or are suspect."
-        + _cut(len(rows), int(own.sum()), "largest", "control.csv")
+        "five, in the point's weakest coordinate. Bold coordinates are suspect, or were removed and so are not in "
+        "the RMS." + _cut(len(rows), int(own.sum()), "largest", "control.csv")
     )
     header = ["Point", "dX", "dY", "dZ", "Left out X", "Left out Y", "Left out Z", "Largest |w|", "Detectable error"]
     return table(f"Control points ({facts.scene.unit_note})", header, lines, remark=remark)
@@ -120,7 +122,10 @@ def _with_sigma(value: float, sigma: float) -> list[str]:
     if not sigma > 0:
         return [f"{value:.8g}".replace("-", "−"), "held" if sigma == 0 else EMPTY]
     if sigma < 1e-6:
-        return [number(value, int(np.clip(np.log10(abs(value) / sigma + 1) + 2, 2, 12))), number(sigma, 2)]
+        return [
+            number(value, int(np.clip(np.floor(np.log10(abs(value) or sigma)) - np.floor(np.log10(sigma)) + 2, 2, 12))),
+            number(sigma, 2),
+        ]
     return [fixed(value, decimals(sigma, 2)), fixed(sigma, decimals(sigma, 2))]
 
 
@@ -159,9 +164,10 @@ def camera_tables(facts: Facts) -> Html:
         if camera.estimate:
             remark += (
                 f" The significance is the change from the given value in units of σ; from {_SIGNIFICANT:g} up it is "
-                f"taken as real. Correlations beyond ±{_CORRELATED} are bold; those with a photo's elements are medians."
+                f"taken as real. Correlations beyond ±{_CORRELATED} are bold; those with a photo's elements are "
+                "medians over the photos."
             )
-        caption = f"Camera {name}: {camera.model} model, {counted(int(used[at]), 'photo')}"
+        caption = f"Camera “{name}”: {camera.model} model, {counted(int(used[at]), 'photo')}"
         made.append(table(caption, header, lines, remark=remark))
     return join(
         made, note(cut) if (cut := _cut(len(shown), len(cameras), "most used cameras", "cameras.csv")) else None
@@ -201,12 +207,12 @@ def worst_photos(facts: Facts) -> Html:
     slot, count = facts.outcome.problem.unknowns.selection.slot, np.maximum(fit.photo_count, 1)
     size = np.nan_to_num(facts.photo_sigma0) if facts.tested else np.sqrt(fit.photo_weighted / count)
     rows = [row for row in np.argsort(-np.where(slot >= 0, size, -1), kind="stable")[:WORST] if slot[row] >= 0]
-    sigma = photos.array("sigma_X", "sigma_Y", "sigma_Z")[slot[rows]]
+    sigma, rms = photos.array("sigma_X", "sigma_Y", "sigma_Z")[slot[rows]], np.sqrt(fit.photo_squares / count / 2)
     lines = [
         [
             block.photos.names[row],
             f"{fit.photo_count[row]:,.0f}",
-            f"{number(np.sqrt(fit.photo_squares[row] / count[row] / 2))} {facts.scene.image_units[block.photos.camera[row]]}",
+            f"{number(rms[row])} {facts.scene.image_units[block.photos.camera[row]]}",
             fixed(facts.photo_sigma0[row], 2),
             *(fixed(value, _places(sigma)) for value in own),
         ]
@@ -225,7 +231,7 @@ def worst_points(facts: Facts) -> Html:
             block.photos.names[photo],
             fixed(vx, places, True),
             fixed(vy, places, True),
-            flagged(fixed(w, 2), w > facts.outcome.critical),
+            fixed(w, 2),
         ]
         for point, photo, vx, vy, w in facts.fit.worst
     ]
@@ -242,7 +248,9 @@ def weakest_points(facts: Facts) -> Html:
 
 def blunders_table(facts: Facts) -> Html:
     blunders, lines = facts.result.blunders, []
-    order = np.lexsort((-np.nan_to_num(blunders["statistic"]), blunders["kind"] != "control"))[:_MOST_BLUNDERS]
+    order = np.argsort(-np.nan_to_num(blunders["statistic"]), kind="stable")
+    kinds, shares = blunders["kind"][order], {"control": 10, "navigation": 5, "image": _MOST_BLUNDERS}
+    order = np.concatenate([order[kinds == kind][:most] for kind, most in shares.items()])[:_MOST_BLUNDERS]
     sizes = np.bincount(blunders["group"].astype(int))
     units = dict(zip("XYZ", facts.scene.units, strict=True)) | dict.fromkeys("xy", facts.scene.image_unit)
     for row in blunders.arrow.take(order).to_pylist():
@@ -251,8 +259,8 @@ def blunders_table(facts: Facts) -> Html:
         words = (row[key] or EMPTY for key in ("kind", "photo", "point", "component", "action"))
         lines.append([*words, error if np.isfinite(row["estimate"]) else EMPTY, fixed(row["statistic"], 1), alike])
     remark = (
-        "Control comes first, then the largest test statistics. The last column counts the other observations that "
-        "the test cannot tell from this one." + _cut(len(order), len(blunders), "weightiest", "blunders.csv")
+        "Each kind has its largest test statistics first. The last column counts the other observations that "
+        "the test cannot tell from this one." + _cut(len(order), len(blunders), "largest", "blunders.csv")
     )
     header = ["Kind", "Photo", "Point", "Component", "Action", "Estimated error", "Statistic", "Alike"]
     return table("Blunders", header, lines, 5, remark)

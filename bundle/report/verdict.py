@@ -40,13 +40,14 @@ def _headline(facts: Facts, steps: int, warnings: int) -> Html:
     if not facts.tested:
         return tag("p", "The adjustment converged, but nothing in it was tested.", class_="headline doubt")
     passed = facts.summary["global_test"]["passed"]
-    text = f"The adjustment converged {'and passes' if passed else 'but fails'} the global test."
+    text = f"The adjustment converged {'and passes' if passed else 'but fails'} the global test"
+    text += "." if passed else f": it fits {'worse' if facts.result.sigma0 > 1 else 'better'} than its sigmas predict."
     if far := int(facts.far_off.any(axis=1).sum()):
         text += (
             f" It misses {far:,} of {counted(int(facts.check.sum()), 'check point')} by more than its precision allows."
         )
     todo = [counted(count, noun) for count, noun in ((steps, "finding"), (warnings, "warning")) if count]
-    text += f" See the {listed(todo)} below." * bool(todo)
+    text += f" Read on for {listed(todo)}." * bool(todo)
     return tag("p", text, class_="headline doubt" if todo or not passed else "headline")
 
 
@@ -85,7 +86,8 @@ def _global_test(facts: Facts) -> str:
         )
     places = 3 if test["sigma0_high"] > 1.005 else 4
     start = f"Sigma0 is {sigma0:.{places}f}, {'within' if test['passed'] else 'outside'} the range of "
-    start += f"{test['sigma0_low']:.{places}f} to {test['sigma0_high']:.{places}f} that the global test allows at the 5% level: "
+    start += f"{test['sigma0_low']:.{places}f} to {test['sigma0_high']:.{places}f} "
+    start += "that the global test allows at the 5% level: "
     if test["passed"]:
         return start + "the residuals agree with the stated sigmas."
     size = (
@@ -109,7 +111,7 @@ def _accuracy(facts: Facts) -> str:
         text = f"At {counted(checks['points'], 'check point')} the RMSE is {fit or 'known in one axis only'}."
         text += f" With the error of their own survey it is {whole}." if whole else " Their survey error is not stated."
         return text + f" The ASPRS standard asks for at least {ENOUGH} check points." * checks["fewer_than_30"]
-    squares = mean_of(facts.left_out**2)
+    squares = mean_of(facts.kept(facts.left_out) ** 2)
     left_out = _in_plan_and_height(facts, np.sqrt(squares[0] + squares[1]), np.sqrt(squares[2]))
     text = "There are no check points, so nothing independent shows the accuracy."
     return text + f" Left out one at a time, the control points miss by an RMS of {left_out}." * bool(left_out)
@@ -175,7 +177,7 @@ def _about_blunders(facts: Facts) -> Iterator[tuple[str, str]]:
     summary, table, names = facts.summary, facts.result.blunders, facts.block.photos.names
     if summary["reported"]:
         yield (
-            f"Remeasure or remove what is suspect but still in the result: {counted(summary['reported'], 'observation')}.",
+            f"Remeasure or remove what is suspect but was kept: {counted(summary['reported'], 'observation')}.",
             "blunders",
         )
     photos = names.find(table["photo"][(table["kind"] == "image") & (table["action"] == "removed")])

@@ -64,6 +64,12 @@ def check_datum(unknowns: Unknowns, values: Values, frame: Frame) -> list[str]:
         turns = np.where(np.isnan(navigation.attitude), np.nan, navigation.sigma_attitude)[flown]
         names = block.photos.names.take(selection.photos[photos])
         what = "the block" if len(parts) == 1 else f"the part with the photos {names.listing(np.arange(len(names)))}"
+        if len(places) == 0 and len(parts) == 1:
+            raise AdjustmentError(
+                "the photos that can be adjusted have neither control nor navigation: what the block has lies in photos "
+                "or points that were set aside. Measure more, or leave it out to adjust a free network",
+                names,
+            )
         if len(places) == 0:
             raise AdjustmentError(
                 f"{what} shares no point with the rest, and has neither control nor navigation. Measure tie points "
@@ -72,7 +78,9 @@ def check_datum(unknowns: Unknowns, values: Values, frame: Frame) -> list[str]:
             )
         centre = places.mean(axis=0)
         size = np.linalg.norm(values.position[photos] - centre, axis=1).max() or 1.0
-        sigma = np.maximum(sigma, 1e-4 * np.linalg.norm(places - centre, axis=1).max() + 1e-7 * size)
+        # Geometry decides: fixed points on a line hold no better than weighted ones, and large sigmas only weaken.
+        extent = np.linalg.norm(places - centre, axis=1).max() + 1e-3 * size
+        sigma = np.clip(sigma, 1e-4 * extent, 2e-3 * extent)
         rows = np.nan_to_num(frame.jacobian(places) @ motions((places - centre) / size) / sigma[:, :, None])
         if navigation.shift != "none" and len(parts) == 1 and len(flown):  # a shift takes up what its positions share
             group = (

@@ -10,7 +10,7 @@ import numpy as np
 from blocks.block import Block
 from blocks.geodesy import Frame
 from bundle.errors import AdjustmentError
-from bundle.model.initial import directions, intersect
+from bundle.model.initial import directions, intersect, locate_anchors
 from bundle.model.unknowns import Unknowns, Values
 
 FOOT = 0.3048
@@ -33,8 +33,11 @@ def _miss(rays: np.ndarray, towards: np.ndarray) -> float:
     return float(np.quantile(np.nan_to_num(angles, nan=np.pi), 0.7))
 
 
-def refuse_mistaken_control(unknowns: Unknowns, values: Values, frame: Frame) -> None:
-    """Compare the control with its rays from the start values, and the navigation with those start values."""
+def refuse_mistaken_control(unknowns: Unknowns, values: Values, frame: Frame, tolerance: float = 0.01) -> None:
+    """Compare the control with its rays from the start values, and the navigation with those start values.
+
+    Control that its rays miss by less than `tolerance` radians is as good as these values can tell.
+    """
     block, selection, anchors = unknowns.block, unknowns.selection, unknowns.selection.anchors
     navigation, slot = block.navigation, selection.slot[block.navigation.photo]
     rows = (slot >= 0) & np.isfinite(navigation.position).all(axis=1)
@@ -51,7 +54,7 @@ def refuse_mistaken_control(unknowns: Unknowns, values: Values, frame: Frame) ->
         return
     photo, centres, rotation = selection.photos[slot], values.position[slot], values.rotation[slot]
     rays, towards = directions(block, photo, xy, rotation), frame.to_local(anchors.surveyed[at]) - centres
-    if (miss := _miss(rays, towards)) < 0.01:
+    if (miss := _miss(rays, towards)) < tolerance:
         return
     against = "the navigation" if len(navigation) else "the photos' start values"
     found = [
@@ -65,6 +68,10 @@ def refuse_mistaken_control(unknowns: Unknowns, values: Values, frame: Frame) ->
         )
         found.append((_miss(directions(block, photo, mended, rotation), towards), message))
     best, message = min(found)
+    # On level ground an offset of the heights looks much like a factor, and is the commoner fault.
+    offset = np.median((anchors.surveyed - locate_anchors(unknowns, values.position, values.rotation, frame))[at, 2])
+    if "heights" in message and best > 1.5 * _miss(rays, frame.to_local(anchors.surveyed[at] - (0, 0, offset)) - centres) + 1e-4:
+        return
     if best < min(_BETTER * miss, 0.05) or (best < 0.02 and best < 0.5 * miss):
         raise AdjustmentError(message)
 

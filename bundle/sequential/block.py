@@ -142,8 +142,10 @@ class BlockModel:
             put(geometry.camera, [cameras.index(camera)]),
             put(geometry.movable, [[1] * 6]),
         )
-        old = geometry.values
-        geometry.values = replace(old, position=put(old.position, position), rotation=put(old.rotation, rotation))
+        geometry.values, geometry.first_values = (
+            replace(old, position=put(old.position, position), rotation=put(old.rotation, rotation))
+            for old in (geometry.values, geometry.first_values)
+        )
 
     def locate(self, keys: list[Key], rows: Rows) -> tuple[np.ndarray, list[Any]]:
         book, codes, names = self.book, list[Any](), list[Any]()

@@ -25,7 +25,7 @@ from bundle.sequential.model import (
 from ordering.plan import offsets, ranges
 
 SELECTORS = ("images", "control", "navigation", "points", "photos")
-_RAY = np.dtype([("photo", np.int32), ("point", np.int32), ("xy", float, 2), ("sigma", float), ("used", bool)])
+_RAY = np.dtype([("photo", "i4"), ("point", "i4"), ("xy", float, 2), ("sigma", float), ("used", bool)], align=True)
 
 
 def with_room(array: np.ndarray, count: int, fill: Any = 0) -> np.ndarray:

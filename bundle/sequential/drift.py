@@ -6,6 +6,7 @@ from bundle.sequential.geometry import Geometry, Scope
 from bundle.sequential.state import State
 
 _MOST_ITERATIONS, _MOST_HALVINGS = 40, 12
+_BAD_FIT = 10.0  # sigma0
 
 
 def drift(state: State, geometry: Geometry, scope: Scope) -> float:
@@ -19,9 +20,33 @@ def drift(state: State, geometry: Geometry, scope: Scope) -> float:
 
 
 def relinearise(state: State, geometry: Geometry) -> bool:
-    """Gauss-Newton, with the step halved until the cost falls. Without convergence, all stays as it was."""
-    scope, before, waiting = geometry.everything(), (geometry.values, geometry.points.copy()), geometry.waiting()
-    rows, factorizations = geometry.rows(scope), state.factorizations
+    """Iterate to convergence. Without it, all stays as it was.
+
+    A few early observations can lead the values far astray. So an iteration that fails, or that ends with a bad fit,
+    is tried again from the start values, and the better end is kept.
+    """
+    best = geometry.values, geometry.points.copy()
+    if converged := _iterate(state, geometry):
+        if state.sum_of_squares < _BAD_FIT**2 * max(state.redundancy, 1):
+            return True
+        best = geometry.values, geometry.points.copy()
+    squares, count = state.sum_of_squares, state.count
+    geometry.values = geometry.first_values
+    geometry.place(geometry.everything().points)
+    state.anew()
+    if _iterate(state, geometry) and (
+        not converged or (state.count >= count and state.sum_of_squares < 0.99 * squares)
+    ):
+        return True
+    geometry.values, geometry.points = best
+    state.anew()
+    return converged
+
+
+def _iterate(state: State, geometry: Geometry) -> bool:
+    """Gauss-Newton, with the step halved until the cost falls."""
+    scope, waiting = geometry.everything(), geometry.waiting()
+    rows = geometry.rows(scope)
     for _ in range(_MOST_ITERATIONS):
         x, cost = state.solve(), rows.rhs @ rows.rhs
         steps, v = rows.follow(x)
@@ -43,7 +68,4 @@ def relinearise(state: State, geometry: Geometry) -> bool:
             geometry.values, rows = values, trial
             geometry.points[rows.points] += share * steps
         state.anew(rows)
-    geometry.values, geometry.points = before
-    if state.factorizations > factorizations:
-        state.anew()
     return False

@@ -46,6 +46,7 @@ class Geometry:
         self.block, self.survey, self.frame = opening.block, opening.survey, opening.survey.frame
         self.book, self.columns = Book(self.block, self.survey, opening.used), self.survey.columns
         self.values, self.movable, self.ground_height = opening.values, opening.movable, opening.ground_height
+        self.first_values = opening.values
         self.photos, self.camera = self.columns.photos, self.block.photos.camera.astype(np.int32)
         self.size = int(self.columns.plan.columns[-1])
         self.points = np.full((len(self.book.point_names), 3), np.nan)

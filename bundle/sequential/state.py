@@ -107,7 +107,7 @@ class State:
 
     @property
     def redundancy(self) -> int:
-        return self.surplus - int(np.count_nonzero(self.triangle.diagonal))
+        return self.surplus - self.triangle.rank
 
     @property
     def loose(self) -> np.ndarray:

@@ -19,6 +19,7 @@ class Triangle:
         self.pool = Pool(starts[:-1].copy(), np.diff(starts), r.indices.astype(np.int32), r.data, c)
         self.place, self.top, self.first_size, self.wear = place, int(r.nnz), int(r.nnz), 0.0
         self.peak, self.noise = np.abs(self.diagonal), np.zeros(len(c))
+        """For each row: the largest pivot that it has had, which is 0 if it is empty; and the least that counts."""
         self.set_norms(np.arange(len(place)), norms)
         self._enlarge(r.nnz // 4 + 64)
         # Heath's method: the rest of a row with no pivot is an equation on the later unknowns.
@@ -35,6 +36,10 @@ class Triangle:
     @property
     def diagonal(self) -> np.ndarray:
         return self.pool.values[self.pool.start]
+
+    @property
+    def rank(self) -> int:
+        return int(np.count_nonzero(self.peak > 0))
 
     @property
     def overgrown(self) -> bool:
@@ -96,7 +101,7 @@ class Triangle:
 
     def empty(self) -> np.ndarray:
         """A mask of the unknowns that have no pivot."""
-        return np.append(self.diagonal, 0.0)[self.place] == 0
+        return np.append(self.peak == 0, True)[self.place]
 
     def motion(self, unknowns: np.ndarray, amounts: np.ndarray) -> np.ndarray:
         """The solution of R x = 0 that moves some unknowns without a pivot by these amounts."""

@@ -9,8 +9,13 @@ from collections.abc import Callable
 
 from blocks.block import Block
 
-Adjust = Callable[[Block, int, bool], Block]
-"""A quiet adjustment: (block, most iterations, robust) → the block with adjusted photos and points."""
+Adjust = Callable[[Block, int], Block]
+"""A quiet adjustment: (block, most iterations) → the block with adjusted photos and points."""
+
+MIRRORED = (
+    "The photos form a mirror image of the control or the given positions. Check whether easting and northing are "
+    "exchanged, or the image's y axis is flipped."
+)
 
 
 def orient(block: Block, adjust: Adjust) -> tuple[Block, list[str]]:

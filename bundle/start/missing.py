@@ -6,15 +6,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from blocks.block import Block
-from bundle.start import Adjust
+from bundle.start import MIRRORED, Adjust
 from bundle.start.anchors import complete, given_poses
 from bundle.start.placement import Solution, resect_rest, solve
 from bundle.start.ties import gather
 
-MIRRORED = (
-    "The photos form a mirror image of the control or the given positions. Check whether easting and northing are "
-    "exchanged, or the image's y axis is flipped."
-)
 
 
 def fill_in(block: Block, adjust: Adjust) -> tuple[Block, list[str]]:

@@ -115,7 +115,7 @@ def _settle(block: Block, ties: Ties, poses: Poses, misfit: float, adjust: Adjus
     if window.operations <= MOST_OPERATIONS:
         return min(refine(ties, poses, window, misfit), COARSEST)
     try:
-        adjusted = adjust(_free_network(block, ties, poses, misfit), 4, False).photos
+        adjusted = adjust(_free_network(block, ties, poses, misfit), 4).photos
     except AdjustmentError:  # key points alone can leave a hinge; the real adjustment judges the block
         return misfit
     done = poses.oriented & complete(adjusted.position, adjusted.rotation)

@@ -8,9 +8,9 @@ from threadpoolctl import threadpool_limits
 
 from blocks import rotations
 from blocks.block import Block
-from bundle.start import Adjust
+from bundle.start import MIRRORED, Adjust
 from bundle.start.anchors import complete, given_poses
-from bundle.start.missing import MIRRORED, photos_named, with_poses
+from bundle.start.missing import photos_named, with_poses
 from bundle.start.placement import FAR_ANGLE, angle_between, resect_rest, solve
 from bundle.start.poses import Gates, Poses
 from bundle.start.review import fitting_shares

@@ -69,7 +69,8 @@ def _similarity(source: np.ndarray, target: np.ndarray) -> tuple[float, np.ndarr
 
 def score_positions(result: Result, known: Known | None, free: bool) -> dict[str, float]:
     """Predicted precision and true errors. In a free network both are in its own frame, with the truth fitted to it."""
-    row, fit = {}, (1.0, np.eye(3), np.zeros(3))
+    row: dict[str, float] = {}
+    fit = (1.0, np.eye(3), np.zeros(3))
     for kind, prefix, table in (("point", "", result.points), ("photo", "photo_", result.photos)):
         row |= _rms(f"{prefix}predicted_", table.array("sigma_X", "sigma_Y", "sigma_Z"))
         if known is None:

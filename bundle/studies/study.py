@@ -128,7 +128,7 @@ def _table(given: dict[str, Any], name: str, known: list[str]) -> dict[str, list
 
 def _options(chosen: dict[str, Any]) -> dict[str, Any]:
     """One thread unless the study says otherwise: times then compare, whatever the number of workers."""
-    options = {"threads": 1} | chosen
+    options: dict[str, Any] = {"threads": 1} | chosen
     for name in ("reweight", "statistics"):
         if not isinstance(options.get(name, True), bool):
             raise InputError(f"{name} is {options[name]!r}; give true or false, without quotes")

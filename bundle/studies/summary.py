@@ -105,6 +105,7 @@ def _plot(name: str, measure: Measure, rows: list[Row], factor: list[str], lines
             if joined and len(pixels) > 1:
                 chart.path([pixels], mark.colour, stroke_width=1.5, stroke_dasharray=None if true else "5 4")
             label = ", ".join(f"{setting} = {shown(value)}" for setting, value in zip(lines, key, strict=True))
+            label = label.split(", ")[0] if len({own[:1] for own in series}) == len(series) else label
             chart.marks(pixels, mark if true else Mark("ring", mark.colour, True), (label or "average") * true)
             if not true and len(pixels):
                 chart.entries.append((Mark("ring", INK if lines else GREY, True), "predicted"))
@@ -116,7 +117,7 @@ def _section(at: int, factor: list[str], study: Study, rows: list[Row], measures
     others = [other for other in study.factors if other != factor]
     split = next((other for other in others if len(_grouped(rows, other)) <= len(SERIES)), [])
     pooled = [other[0] for other in others if other != split] + ["the seeds"] * ("seed" in rows[0])
-    text = f"With it vary {listed(factor[1:])}. " * (len(factor) > 1)
+    text = f"Varied together with it: {listed(factor[1:])}. " * (len(factor) > 1)
     text += f"Each large mark is an average over {listed(pooled)}." * bool(pooled)
     plots = (_plot(f"plot-{at}-{i}", measure, rows, factor, split) for i, measure in enumerate(measures, 1))
     return tag("section", tag("h2", f"Against {factor[0]}"), tag("p", text) if text else None, figures(*plots))

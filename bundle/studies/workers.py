@@ -54,8 +54,8 @@ def on_processes(work: Callable[[Any], Any], tasks: Sequence[Any], workers: int)
                 busy[pipe] = waiting.popleft()
                 with contextlib.suppress(ConnectionError):  # receiving will show it
                     pipe.send(tasks[busy[pipe]])
-            for ready in wait(list(busy)):
-                pipe = ready
+            ready: list[Any] = wait(list(busy))
+            for pipe in ready:
                 try:
                     answer = pipe.recv()
                 except (EOFError, ConnectionError):

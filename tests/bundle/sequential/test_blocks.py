@@ -171,6 +171,15 @@ def test_a_block_grows_from_nothing(by):
     agrees_with_batch(online, bundle.adjust(block, blunders="report"))
 
 
+def test_a_calibration_that_went_astray_on_its_first_points_recovers():
+    block = simulated(points_per_photo=30, estimate="f,k1", navigation="opk")
+    online, pairs = Sequential(block), sorted(measurements(block))
+    for pair in pairs[:40]:
+        online.add([pair])
+    online.add(pairs[40:])
+    agrees_with_batch(online, bundle.adjust(block, blunders="report"))
+
+
 def test_photos_and_points_come_and_go():
     block = simulated(control_spacing=1)
     result, name = bundle.adjust(block, blunders="report"), block.photos.names[3]

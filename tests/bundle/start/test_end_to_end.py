@@ -63,10 +63,7 @@ def test_kappa_half_a_turn_off_in_one_strip(changed):
     "spoil",
     [
         lambda r: r.mT,
-        pytest.param(
-            lambda r: r * (1, -1, -1),
-            marks=pytest.mark.xfail(reason="refuse_mirrored_images takes it for a flipped y axis, ahead of the repair"),
-        ),
+        lambda r: r * (1, -1, -1),
         lambda r: r @ rotations.from_opk(np.radians([0, 0, 90])),
         lambda r: rotations.from_opk(rotations.to_rph(r)),
         lambda r: rotations.from_opk(np.radians(rotations.to_opk(r))),
@@ -92,8 +89,8 @@ def test_a_part_too_large_for_a_band_goes_to_the_adjustment(monkeypatch, errors)
     monkeypatch.setattr(parts, "MOST_OPERATIONS", 2e6)
     sizes = []
 
-    def adjust(block, iterations, robust):
-        done = adjust_quietly(block, iterations, robust, 1)
+    def adjust(block, iterations):
+        done = adjust_quietly(block, iterations, 1)
         sizes.append(np.isfinite(done.photos.position[:, 0]).sum())
         return done
 

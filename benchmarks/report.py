@@ -1,0 +1,47 @@
+"""The report's size, time and memory on a large block: python benchmarks/report.py [--strips 100 --memory 1GB].
+
+The targets for 20,000 photos: under 10 MB, under a fifth of the run, and within the memory cap.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from storage import parse_size
+
+
+def aerobundle(*arguments: object) -> float:
+    started = time.perf_counter()
+    subprocess.run([sys.executable, "-m", "bundle.cli", *map(str, arguments)], check=True, stdout=subprocess.DEVNULL)
+    return time.perf_counter() - started
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--strips", type=int, default=100)
+    parser.add_argument("--photos-per-strip", type=int, default=200)
+    parser.add_argument("--memory", help="a cap for the run, such as 1GB")
+    parser.add_argument("--keep", type=Path, help="a folder for the block and the result; a block there is used again")
+    given = parser.parse_args()
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = given.keep or Path(temporary)
+        block, out = folder / f"block-{given.strips}x{given.photos_per_strip}", folder / "result"
+        if not block.exists():
+            size = ["--strips", given.strips, "--photos-per-strip", given.photos_per_strip]
+            aerobundle("simulate", "-o", block, *size, "--navigation", "opk", "--check-points", 100)
+        seconds = aerobundle("adjust", block, "-o", out, *(["--memory", given.memory] if given.memory else []))
+        summary, megabytes = json.loads((out / "summary.json").read_text()), (out / "report.html").stat().st_size / 1e6
+    own, peak = summary["seconds"]["report"], summary["peak_memory_bytes"]
+    print(f"{summary['photos']:,} photos, {summary['measurements']:,} measurements")
+    print(f"report.html  {megabytes:.2f} MB")
+    print(f"time         {own:.2f} s of {seconds:.1f} s ({own / seconds:.1%})")
+    print(f"peak memory  {peak / 1e6:.0f} MB of the whole run; cap {given.memory or 'none'}")
+    return int(megabytes >= 10 or own >= seconds / 5 or (given.memory is not None and peak > parse_size(given.memory)))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,1 @@
+"""Orderings, solvers and memory caps side by side on one block."""

@@ -1,0 +1,141 @@
+"""Every combination: predicted, then run in a process of its own, so that its peak memory is its own."""
+
+import multiprocessing
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from blocks.block import Block
+from blocks.errors import InputError
+from bundle.adjustment import run
+from bundle.errors import AdjustmentError
+from bundle.inspection import Prediction, predict
+from bundle.journal import Journal
+from bundle.options import Options
+from bundle.stress.nonzeros import count_nonzeros
+from bundle.workspace import Workspace
+from storage import parse_size
+from storage.budget import format_size
+
+COLUMNS: dict[str, type] = {
+    **dict.fromkeys(("ordering", "solver", "memory", "status", "chosen_ordering"), str),
+    **dict.fromkeys(("predicted_nonzeros", "actual_nonzeros", "fill_ratio", "predicted_flops", "flops", "largest_front"), float),
+    **dict.fromkeys(("predicted_seconds", "seconds", "factor_seconds", "factorizations", "iterations"), float),
+    **dict.fromkeys(("predicted_memory_bytes", "peak_memory_bytes", "bytes_read", "bytes_written", "sigma0", "distance"), float),
+}
+# Flops a second on two ordinary cores, and seconds for each measurement beside that. They decide only what is skipped.
+_RATES = {"householder": 3e10, "givens": 1.2e10, "gram-schmidt": 8e9, "cholesky": 2e10, "cholmod": 3e9}
+_PER_MEASUREMENT = 1.5e-6
+_ELEMENTS = ("X", "Y", "Z", "omega", "phi", "kappa")
+
+
+@dataclass(frozen=True)
+class Stress:
+    path: Path
+    reading: dict[str, Any]
+    orderings: list[str]
+    solvers: list[str]
+    caps: list[str | None]
+    time_limit: float
+    memory_limit: int
+    options: dict[str, Any] = field(default_factory=dict)
+    """Those that all runs share."""
+
+
+def _measure(stress: Stress, options: dict[str, Any]) -> dict[str, Any]:
+    from blocks import simulate
+    from bundle.adjustment import adjust
+
+    adjust(simulate(points_per_photo=30)[0], blunders="report", solver=options["solver"], threads=1)  # loads the kernels
+    journal = Journal()
+    workspace = Workspace(Options(blunders="report", **options), journal)
+    try:
+        block = workspace.read(stress.path, stress.reading)
+        started = time.perf_counter()
+        result = run(block, workspace, journal)
+        seconds, summary, problem = time.perf_counter() - started, result.summary, result._outcome.problem
+        found = {name: summary[name] for name in ("factorizations", "iterations", "peak_memory_bytes", "bytes_read", "bytes_written", "sigma0")}
+        return found | {
+            "status": "done" if result.converged else "failed: no convergence",
+            "actual_nonzeros": count_nonzeros(problem.system, problem.unknowns.graph(problem.values), problem.now.equations.norms),
+            "flops": summary["factor_flops"],
+            "seconds": seconds,
+            "factor_seconds": result.seconds["factor"] / result.factorizations,
+            "values": result.photos.array(*_ELEMENTS),
+            "sigmas": result.photos.array(*(f"sigma_{name}" for name in _ELEMENTS)),
+        }
+    finally:
+        workspace.close()
+
+
+def _child(pipe: Connection, stress: Stress, options: dict[str, Any]) -> None:
+    try:
+        pipe.send(_measure(stress, options))
+    except (InputError, AdjustmentError, OSError, MemoryError) as error:
+        pipe.send({"status": f"failed: {error or 'out of memory'}"})
+
+
+def _apart(stress: Stress, options: dict[str, Any]) -> dict[str, Any]:
+    context = multiprocessing.get_context("spawn")
+    ours, theirs = context.Pipe(duplex=False)
+    process = context.Process(target=_child, args=(theirs, stress, options))
+    process.start()
+    theirs.close()
+    try:  # the minute is for a first run, which compiles
+        return ours.recv() if ours.poll(2 * stress.time_limit + 60) else {"status": "stopped: over the time limit"}
+    except EOFError:
+        process.join()
+        return {"status": f"failed: the process ended with status {process.exitcode}"}
+    finally:
+        process.kill()
+        process.join()
+
+
+def trials(stress: Stress, block: Block, predict_only: bool) -> Iterator[tuple[dict[str, Any], Prediction]]:
+    """A row for each combination. The distance is from the first Householder solution, in its standard deviations."""
+    reference = None
+    for solver in sorted(stress.solvers, key=lambda name: name != "householder"):
+        for ordering in stress.orderings:
+            options = stress.options | {"solver": solver, "ordering": ordering}
+            prediction = predict(block, **options)
+            seconds = 2 * prediction.flops / _RATES[solver] + _PER_MEASUREMENT * len(block.observations)
+            for cap in stress.caps:
+                memory = min(prediction.peak_memory_bytes, parse_size(cap or 1e30))
+                row: dict[str, Any] = dict.fromkeys(COLUMNS, np.nan) | {
+                    "ordering": ordering,
+                    "solver": solver,
+                    "memory": cap or "",
+                    "status": "predicted",
+                    "chosen_ordering": prediction.ordering,
+                    "predicted_nonzeros": prediction.factor_nonzeros,
+                    "fill_ratio": prediction.factor_nonzeros / prediction.normal_nonzeros,
+                    "predicted_flops": prediction.flops,
+                    "largest_front": prediction.largest_front,
+                    "predicted_seconds": seconds,
+                    "predicted_memory_bytes": max(memory, prediction.least_memory_bytes),
+                }
+                if memory < prediction.least_memory_bytes:
+                    row["status"] = f"skipped: needs a cap of {format_size(prediction.least_memory_bytes)}"
+                elif memory > stress.memory_limit:
+                    row["status"] = "skipped: over the memory limit"
+                elif seconds > stress.time_limit:
+                    row["status"] = "skipped: over the time limit"
+                elif not predict_only:
+                    if reference is None and solver != "householder":
+                        reference = _apart(stress, stress.options | {"solver": "householder", "memory": cap})
+                    row |= (found := _apart(stress, options | {"memory": cap}))
+                    if reference is None and "values" in found:
+                        reference = found
+                    if reference is not None and "values" in reference and "values" in found:
+                        row["distance"] = _distance(found, reference)
+                yield {name: row[name] for name in COLUMNS}, prediction
+
+
+def _distance(found: dict[str, Any], reference: dict[str, Any]) -> float:
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return float(np.nanmax(np.abs(found["values"] - reference["values"]) / reference["sigmas"]))

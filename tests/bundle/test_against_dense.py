@@ -1,0 +1,164 @@
+"""The engine against an independent dense adjustment."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+from pytest import approx
+
+import bundle
+from blocks.examples import yassa_block
+from blocks.rotations import from_opk, opk_axes, to_opk
+from bundle.options import ORDERINGS, SOLVERS
+from tests.dense import adjust_densely, assert_agrees
+from tests.edits import changed, with_point
+
+SMALL = {"strips": 3, "photos_per_strip": 5, "points_per_photo": 22, "control": "perimeter", "control_spacing": 2}
+
+
+def mixed_control():
+    """Weighted, fixed, horizontal, height-only and partly fixed points, check points, and a sigma for each row."""
+    block, _ = bundle.simulate(**SMALL, check_points=2)
+    position, sigma = block.control.position.copy(), block.control.sigma.copy()
+    rows = np.flatnonzero(~block.control.check)
+    sigma[rows[0]], sigma[rows[1], 2], position[rows[2], 2], position[rows[3], :2] = 0, 0, np.nan, np.nan
+    block = changed(block, "control", position=position, sigma=sigma)
+    return changed(block, "observations", sigma=np.random.default_rng(0).uniform(0.3, 0.8, len(block.observations)))
+
+
+def two_cameras():
+    block, _ = bundle.simulate(**SMALL, relief=250, jitter=4, navigation="positions", seed=1)
+    camera = next(iter(block.cameras.values()))
+    cameras = {
+        "all": replace(camera, estimate=("f", "x0", "y0", "k1", "k2", "k3", "p1", "p2", "b1", "b2"), sigmas={"x0": 0.01}),
+        "some": replace(camera, estimate=("k1", "f")),
+    }
+    return changed(replace(block, cameras=cameras), "photos", camera=np.arange(15, dtype=np.int32) // 8)
+
+
+def navigated(**settings):
+    block, _ = bundle.simulate(**SMALL, navigation="opk", lever_arm=1.0, boresight=0.5, jitter=3, seed=2, **settings)
+    attitude = block.navigation.attitude.copy()
+    attitude[3] = attitude[4, :2] = np.nan
+    return changed(block, "navigation", attitude=attitude)
+
+
+BLOCKS = {
+    "mixed control": mixed_control,
+    "two cameras": two_cameras,
+    "shifts and drifts": lambda: navigated(shift="strip", drift="strip", estimate_boresight=True),
+    "lever arm": lambda: navigated(estimate_lever_arm=True),
+    "free": lambda: bundle.simulate(**SMALL | {"control": "none"}, estimate="k1", seed=3)[0],
+    "yassa": yassa_block,
+}
+
+
+@cache
+def solved(name):
+    block = BLOCKS[name]()
+    result = bundle.adjust(block, blunders="report")
+    return block, result, adjust_densely(block, result.block)
+
+
+@pytest.mark.parametrize("name", BLOCKS)
+def test_solution_precision_and_redundancy_numbers(name):
+    _, result, dense = solved(name)
+    assert_agrees(result, dense)
+    assert result.groups["redundancy"].sum() == approx(result.redundancy)
+
+
+@pytest.mark.parametrize("ordering", ORDERINGS)
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_every_solver_with_every_ordering(solver, ordering, solvers):
+    if solver not in solvers:
+        pytest.skip("scikit-sparse is not installed")
+    for name in ("mixed control", "two cameras"):
+        block, _, dense = solved(name)
+        options = {"solver": solver, "ordering": ordering, "subblock_size": 4}
+        result = bundle.adjust(block, blunders="report", **options)
+        assert_agrees(result, dense)
+        assert result.factor_nonzeros == bundle.predict(block, **options).factor_nonzeros
+
+
+@pytest.mark.parametrize("name", ["mixed control", "two cameras", "free"])
+def test_joint_covariances(name):
+    block, result, dense = solved(name)
+    points = [*block.control.names.tolist()[:4], *block.points.names.take([40, 41, len(block.points) - 1])]
+    found = result.covariance(block.photos.names.take([14, 0, 7]), dict.fromkeys(points), block.cameras)
+    at = [dense.unknowns[key] for key in found.rows]
+    expected = dense.covariance[np.ix_(at, at)]
+    assert (np.abs(found.matrix - expected) <= 1e-7 * np.sqrt(np.outer(np.diag(expected), np.diag(expected)))).all()
+
+
+@pytest.mark.parametrize("name", ["mixed control", "shifts and drifts", "free"])
+def test_submatrices_of_qvv_and_the_f_test(name):
+    block, result, dense = solved(name)
+    rows = [5, 6, 200, len(block.observations) - 1, 77]
+    chosen = {
+        "images": list(zip(block.photos.names.take(block.observations.photo[rows]), block.points.names.take(block.observations.point[rows]), strict=True)),
+        "control": [key[1:] for key in dense.rows if key[0] == "control"][-2:],
+        "navigation": block.photos.names.take(block.navigation.photo[:1]).tolist(),
+    }
+    found = result.qvv(**chosen)
+    at = [dense.rows[key] for key in found.rows]
+    q, sigma = dense.qvv[np.ix_(at, at)], dense.sigma[at]
+    assert found.matrix / np.outer(sigma, sigma) == approx(q, abs=1e-8)
+
+    test = result.f_test(**chosen | {"images": []}) if name != "free" else result.f_test(images=chosen["images"][:1])
+    at = at[10:] if name != "free" else at[:2]
+    if test.reason is None:
+        rest, v = np.setdiff1d(np.arange(len(dense.v)), at), dense.v / dense.sigma
+        a = dense.a[rest] / np.linalg.norm(dense.a, axis=0)
+        without = np.sum((a @ np.linalg.lstsq(a, v[rest], rcond=1e-9)[0] - v[rest]) ** 2)
+        assert test.value == approx((v @ v - without) / len(at) / (without / (dense.redundancy - len(at))), rel=1e-5)
+    else:
+        assert np.linalg.eigvalsh(dense.qvv[np.ix_(at, at)]).min() < 1e-8
+
+
+@pytest.mark.parametrize("name", ["mixed control", "two cameras", "shifts and drifts", "lever arm"])
+def test_the_design_matrix_equals_numerical_derivatives(name):
+    block, result, dense = solved(name)
+    design, rhs = result.design_matrix()
+    found = design.matrix.toarray()
+    turns = {"turn about X": "omega", "turn about Y": "phi", "turn about Z": "kappa"}
+    for photo, rotation in zip(block.photos.names, result.block.photos.rotation, strict=True):
+        at = design.columns.index(("photo", photo, "turn about X"))
+        found[:, at : at + 3] = found[:, at : at + 3] @ opk_axes(to_opk(rotation))
+    names = [(kind, name, turns.get(part, part)) for kind, name, part in design.columns]
+    found *= [np.pi / 180 if part in turns.values() else 1 for _, _, part in names]
+    free = [key for key, at in dense.unknowns.items() if dense.covariance[at, at] > 0]
+    rows = [dense.rows[key] for key in design.rows]
+    expected = dense.a[np.ix_(rows, [free.index(key) for key in names])]
+    assert found.shape == dense.a.shape
+    assert (np.abs(found - expected) <= 1e-7 * np.abs(expected).max(axis=0)).all()
+    assert rhs == approx(-(dense.v / dense.sigma)[rows], abs=1e-5)
+
+
+def test_yassas_block_has_84_equations_and_69_unknowns():
+    assert solved("yassa")[1].design_matrix()[0].matrix.shape == (84, 69)
+
+
+@pytest.mark.parametrize("control", ["perimeter", "none"])
+def test_a_point_in_every_photo_is_a_node_and_changes_nothing_else(control):
+    block, truth = bundle.simulate(strips=4, photos_per_strip=11, points_per_photo=14, control=control)
+    block = with_point(block, truth, "hub", truth.position.mean(axis=0) - (0, 0, 9000), range(44))
+    result = bundle.adjust(block, blunders="report")
+    assert result.summary["largest_front"] < 6 * 44
+    assert_agrees(result, adjust_densely(block, result.block), 1e-7)
+
+
+def test_predicted_standard_deviations_match_the_scatter():
+    exact, truth = bundle.simulate(**SMALL | {"strips": 2}, noise=0)
+    exact = changed(exact, "control", position=truth.points[exact.points.names.find(exact.control.names)])
+    exact = changed(exact, "photos", position=truth.position, rotation=truth.rotation @ from_opk([1e-4, 0, 0]))
+    rng, values = np.random.default_rng(0), []
+    for repeat in range(300):
+        block = changed(exact, "observations", xy=exact.observations.xy + rng.normal(0, exact.sigma_image, exact.observations.xy.shape))
+        block = changed(block, "control", position=rng.normal(exact.control.position, exact.control.sigma))
+        result = bundle.adjust(block, blunders="report", statistics=repeat == 299)
+        values.append(np.concatenate([result.photos.array("X", "Y", "Z", "omega", "phi").ravel(), result.points.array(*"XYZ").ravel()]))
+    predicted = [result.photos.array(*(f"sigma_{key}" for key in ("X", "Y", "Z", "omega", "phi"))), result.points.array("sigma_X", "sigma_Y", "sigma_Z")]
+    ratios = np.std(values, axis=0, ddof=1) / (np.concatenate([one.ravel() for one in predicted]) / result.sigma0)
+    assert ratios == approx(1, abs=4.2 / np.sqrt(600))
+    assert ratios.mean() == approx(1, abs=0.03)

@@ -1,0 +1,89 @@
+"""The real blocks in ../shared, against their published results."""
+
+import csv
+from decimal import Decimal
+
+import numpy as np
+import pytest
+from pytest import approx
+
+import bundle
+from tests.edits import changed, said
+
+
+def adjusted(shared, name, **options):
+    return bundle.adjust(bundle.read(shared / "blocks" / name), **{"blunders": "report"} | options)
+
+
+def printed(text):
+    """Equal to within one unit of the last digit printed."""
+    return approx(float(text), abs=10.0 ** Decimal(text).as_tuple().exponent)
+
+
+def compare(table, path, keys):
+    found = {tuple(row[key] for key in keys): row for row in table.rows()}
+    with open(path) as file:
+        expected = list(csv.DictReader(file))
+    assert len(found) == len(expected)
+    for row in expected:
+        own = found[tuple(row.pop(key) for key in keys)]
+        if "kappa" in row:
+            own["kappa"] += 360 * round((float(row["kappa"]) - own["kappa"]) / 360)
+        assert {name: own[name] for name in row} == {name: printed(text) for name, text in row.items()}
+
+
+def camera_values(result):
+    return {row["parameter"]: (row["value"], row["sigma"]) for row in result.cameras.rows()}
+
+
+def test_strasbourg(shared):
+    result, expected = adjusted(shared, "strasbourg"), shared / "blocks/strasbourg/expected"
+    assert (result.redundancy, result.sigma0) == (1261, printed("1.178598"))
+    compare(result.photos, expected / "photos.csv", ["photo"])
+    compare(result.points, expected / "points.csv", ["point"])
+    compare(result.residuals, expected / "residuals.csv", ["photo", "point"])
+    checks = result.control.array("dX", "dY", "dZ")[result.control["role"] == "check"]
+    assert checks.ravel() == approx([0.096, -0.296, 0.136, 0.167, 0.008, -0.459], abs=5e-4)
+
+
+def test_ign_68(shared):
+    result = adjusted(shared, "ign-68")
+    assert (result.redundancy, result.sigma0) == (19833, printed("0.6099"))
+    assert [row["Z"] for row in result.points.rows() if row["point"] in ("1003", "1005")] == approx([5.929, 3.722], abs=5e-4)
+    assert said(result, "84 points", "fewer than two rays") and said(result, "3 parts")
+
+
+def test_roma(shared):
+    result = adjusted(shared, "roma")
+    assert (result.redundancy, result.sigma0) == (101801, printed("0.582769"))
+    published = {"f": "24.5425 0.00254", "x0": "0.08163 0.00195", "y0": "-0.01645 0.00189", "k1": "2.21523e-4 2.54e-7", "k2": "-1.86985e-7 5.85e-10"}
+    for name, figures in published.items():
+        assert camera_values(result)[name] == tuple(map(printed, figures.split()))
+
+
+def test_camcal(shared):
+    result = adjusted(shared, "camcal")
+    assert (result.redundancy, result.sigma0) == (3725, printed("1.614804"))
+    compare(result.photos, shared / "blocks/camcal/expected/photos.csv", ["photo"])
+    published = {"f": "7.456995 0.00105", "x0": "-0.00963 0.00082", "y0": "0.10553 0.00098", "k1": "4.58861e-3 2.21e-5", "b1": "3.89598e-4 2.08e-5"}
+    for name, figures in published.items():
+        assert camera_values(result)[name] == tuple(map(printed, figures.split()))
+    assert said(result, "k2 with k3 (-0.979)")
+
+
+@pytest.mark.parametrize("name", ["strasbourg", "ign-68", "roma"])
+def test_elimination_keeps_nearly_everything(shared, name):
+    result, before = adjusted(shared, name, blunders="eliminate"), adjusted(shared, name)
+    assert result.converged and result.sigma0 < before.sigma0
+    assert 0.95 * len(before.residuals) <= len(result.residuals) < len(before.residuals)
+    again = bundle.adjust(result.block, blunders="report")
+    assert (again.redundancy, again.sigma0) == (result.redundancy, approx(result.sigma0, rel=1e-7))
+
+
+def test_ign_68_height_offset(shared):
+    block = changed(bundle.read(shared / "blocks/ign-68"), "control", check=np.zeros(2, bool))
+    shifted = bundle.adjust(changed(block, "navigation", shift="block"))
+    assert shifted.navigation_parameters["value"] == approx([0, 0, -49], abs=0.3)
+    for named in (bundle.adjust(block), bundle.check(block)):
+        assert said(named, "offset", "in Z", 'shift = "block"')
+        assert float(next(one for one in named.warnings if "offset" in one).split("by about ")[1].split(" in Z")[0].split()[-1]) == approx(-49, abs=1)

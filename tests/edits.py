@@ -1,0 +1,56 @@
+"""Small changes to blocks, for building faulty ones from sound ones."""
+
+from dataclasses import fields, replace
+
+import numpy as np
+
+from blocks.block import Observations
+from blocks.names import Names
+
+
+def changed(block, table, **columns):
+    return replace(block, **{table: replace(getattr(block, table), **columns)})
+
+
+def keep_rows(block, table, rows):
+    """Of the measurements, the control or the navigation."""
+    old, rows = getattr(block, table), np.arange(len(getattr(block, table)))[rows]
+    columns = {field.name: getattr(old, field.name) for field in fields(old)}
+    return changed(block, table, **{name: column.take(rows) if isinstance(column, Names) else column[rows] for name, column in columns.items() if isinstance(column, Names | np.ndarray)})
+
+
+def with_point(block, truth, name, position, photos, mirrored=False):
+    """A new point, measured without error in these photos. `mirrored` projects one that lies behind them."""
+    old, photos = block.observations, np.array(photos, np.int32)
+    in_camera = np.einsum("nji,nj->ni", truth.rotation[photos], position - truth.position[photos])
+    xy = next(iter(truth.cameras.values())).project(-in_camera if mirrored else in_camera)
+    point = np.full(len(photos), len(block.points), np.int32)
+    observations = Observations(np.append(old.photo, photos), np.append(old.point, point), np.vstack([old.xy, xy]))
+    return changed(replace(block, observations=observations), "points", names=Names([*block.points.names, name]))
+
+
+def with_control(block, truth, points, sigma=0.02, axes="XYZ"):
+    """These points, by index, as the only control."""
+    from blocks.block import Control
+
+    position = np.where([axis in axes for axis in "XYZ"], truth.points[points], np.nan)
+    return replace(block, control=Control(block.points.names.take(points), position, np.full(position.shape, float(sigma)), np.zeros(len(position), bool)))
+
+
+def photo_error(result, truth):
+    return np.sqrt(np.mean((result.photos.array("X", "Y", "Z") - truth.position) ** 2))
+
+
+def removed(result, kind="image"):
+    rows = [row for row in result.blunders.rows() if row["action"] == "removed" and row["kind"] == kind]
+    return {(row["photo"], row["point"]) if kind == "image" else (row["photo"] + row["point"], row["component"]) for row in rows}
+
+
+def planted(block, truth):
+    image = truth.blunders.kind == "image"
+    return set(zip(block.photos.names.take(truth.blunders.photo[image]), block.points.names.take(truth.blunders.point[image]), strict=True))
+
+
+def said(result, *words):
+    """Whether one warning has all the words."""
+    return any(all(word in warning for word in words) for warning in result.warnings)
