@@ -29,7 +29,13 @@ def make(name, folder):
         block = replace(block, points=replace(block.points, position=position))
     if name.startswith("calibrating"):  # both sides calibrate the same camera, which has to be one of COLMAP's
         given = next(iter(block.cameras.values()))
-        values = {"f": given.parameters["f"] / given.pixel_size, "cx": given.width / 2, "cy": given.height / 2, "k1": 1e-9, "k2": 1e-9}
+        values = {
+            "f": given.parameters["f"] / given.pixel_size,
+            "cx": given.width / 2,
+            "cy": given.height / 2,
+            "k1": 1e-9,
+            "k2": 1e-9,
+        }
         camera = bundle.Camera("radial", values, given.width, given.height, estimate=("f", "k1", "k2"))
         block = replace(block, cameras={"camera": camera})
     bundle.write(block, folder / "block.h5")
@@ -52,7 +58,9 @@ def peer(folder, fixed, calibrate, radius=1e12, schur="SPARSE_SCHUR", covariance
             if tuple(point.xyz) in held:
                 config.add_constant_point(number)
         assert config.num_constant_points() == len(fixed)
-        options = pycolmap.BundleAdjustmentOptions(refine_focal_length=calibrate, refine_extra_params=calibrate, print_summary=False)
+        options = pycolmap.BundleAdjustmentOptions(
+            refine_focal_length=calibrate, refine_extra_params=calibrate, print_summary=False
+        )
         options.ceres.auto_select_solver_type, options.ceres.min_num_residuals_for_cpu_multi_threading = False, 0
         solver = options.ceres.solver_options
         solver.linear_solver_type = getattr(type(solver.linear_solver_type), schur)
@@ -64,7 +72,12 @@ def peer(folder, fixed, calibrate, radius=1e12, schur="SPARSE_SCHUR", covariance
             started = time.perf_counter()
             assert pycolmap.estimate_ba_covariance(pycolmap.BACovarianceOptions(), model, adjuster) is not None
         times.append(time.perf_counter() - started)
-    return min(times), 2 * summary.final_cost, summary.num_successful_steps + summary.num_unsuccessful_steps - 1, peak_memory()
+    return (
+        min(times),
+        2 * summary.final_cost,
+        summary.num_successful_steps + summary.num_unsuccessful_steps - 1,
+        peak_memory(),
+    )
 
 
 def ours(folder, repeats=3, **options):
@@ -92,14 +105,19 @@ def compare(name, folder):
     variants = {solver: BARE | {"solver": solver} for solver in ("householder", "cholesky")}
     if name in ("aerial-2000", "drone-1000"):
         variants |= {solver: BARE | {"solver": solver} for solver in ("givens", "gram-schmidt")}
-        variants |= {"householder, one thread": BARE | {"threads": 1}, "householder, all statistics": {"blunders": "report"}}
+        variants |= {
+            "householder, one thread": BARE | {"threads": 1},
+            "householder, all statistics": {"blunders": "report"},
+        }
     for label, options in variants.items():
         seconds, found, iterations, _ = ours(folder, **options)
         row(label, seconds, seconds / reference, iterations, f"{found:.2f}")
         assert found < (1 + 1e-3 * (name == "ladybug") + 1e-6) * squares / sigma**2, "not the same minimum"
     if name in ("aerial-2000", "drone-1000"):
         own, theirs = apart(our_peak, folder), apart(peer, folder, fixed, False, 1e12, "SPARSE_SCHUR", False, 1)[3]
-        print(f"\nPeak memory: {own / 1e6:.0f} MB with all statistics, Ceres {theirs / 1e6:.0f} MB without; ratio {own / theirs:.2f}")
+        print(
+            f"\nPeak memory: {own / 1e6:.0f} MB with all statistics, Ceres {theirs / 1e6:.0f} MB without; ratio {own / theirs:.2f}"
+        )
 
 
 def compare_covariances(folder):
@@ -112,6 +130,14 @@ def compare_covariances(folder):
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ["aerial-2000", "drone-1000", "ladybug", "covariances", "corridor-1500", "crossed-1200", "calibrating-1000"]:
+    for name in sys.argv[1:] or [
+        "aerial-2000",
+        "drone-1000",
+        "ladybug",
+        "covariances",
+        "corridor-1500",
+        "crossed-1200",
+        "calibrating-1000",
+    ]:
         with tempfile.TemporaryDirectory() as place:
             compare_covariances(Path(place)) if name == "covariances" else compare(name, Path(place))

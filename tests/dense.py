@@ -29,11 +29,22 @@ def adjust_densely(block, start):
 
     A free network gets inner constraints over its points.
     """
-    photos, points, obs, nav = block.photos.names.tolist(), block.points.names.tolist(), block.observations, block.navigation
+    photos, points, obs, nav = (
+        block.photos.names.tolist(),
+        block.points.names.tolist(),
+        block.observations,
+        block.navigation,
+    )
     elements, cameras = ("X", "Y", "Z", "omega", "phi", "kappa"), list(block.cameras.items())
-    poses = np.hstack([start.photos.position, Rotation.from_matrix(start.photos.rotation).as_euler("XYZ", degrees=True)])
+    poses = np.hstack(
+        [start.photos.position, Rotation.from_matrix(start.photos.rotation).as_euler("XYZ", degrees=True)]
+    )
     values = {("photo", name, key): poses[i, k] for i, name in enumerate(photos) for k, key in enumerate(elements)}
-    values |= {("point", name, key): start.points.position[i, k] for i, name in enumerate(points) for k, key in enumerate("XYZ")}
+    values |= {
+        ("point", name, key): start.points.position[i, k]
+        for i, name in enumerate(points)
+        for k, key in enumerate("XYZ")
+    }
     for name, camera in start.cameras.items():
         values |= {("camera", name, key): camera.parameters.get(key, 0.0) for key in camera.estimate}
     strips = ["block"] * len(photos) if block.photos.strip is None else block.photos.strip.tolist()
@@ -45,7 +56,9 @@ def adjust_densely(block, start):
         if getattr(nav, f"estimate_{name}"):
             values |= {(name, "block", key): value for key, value in zip(parts, mounting[name], strict=True)}
     surveyed, fixed = {}, set()
-    for name, xyz, sigma, check in zip(block.control.names, block.control.position, block.control.sigma, block.control.check, strict=True):
+    for name, xyz, sigma, check in zip(
+        block.control.names, block.control.position, block.control.sigma, block.control.check, strict=True
+    ):
         for key, value, one in zip("XYZ", xyz, sigma, strict=True):
             if not check and np.isfinite(value):
                 surveyed["point", name, key] = value, one
@@ -55,7 +68,9 @@ def adjust_densely(block, start):
             fixed.add(key)
     surveyed = {key: entry for key, entry in surveyed.items() if key not in fixed}
     for name, camera in cameras:
-        surveyed |= {("camera", name, key): (camera.parameters.get(key, 0.0), sigma) for key, sigma in camera.sigmas.items()}
+        surveyed |= {
+            ("camera", name, key): (camera.parameters.get(key, 0.0), sigma) for key, sigma in camera.sigmas.items()
+        }
     keys = list(values)
     at, free = {key: i for i, key in enumerate(keys)}, np.array([key not in fixed for key in keys])
     seen = np.isfinite(np.hstack([nav.position, nav.attitude]))
@@ -69,25 +84,42 @@ def adjust_densely(block, start):
 
     def residuals(x):
         def get(kind, name, parts, default=(0, 0, 0)):
-            return np.array([x[at[kind, name, key]] if (kind, name, key) in at else one for key, one in zip(parts, default, strict=True)])
+            return np.array(
+                [
+                    x[at[kind, name, key]] if (kind, name, key) in at else one
+                    for key, one in zip(parts, default, strict=True)
+                ]
+            )
 
         pose, xyz = x[: 6 * len(photos)].reshape(-1, 6), x[6 * len(photos) :][: 3 * len(points)].reshape(-1, 3)
         rotation, image = Rotation.from_euler("XYZ", pose[:, 3:], degrees=True), np.empty((len(obs), 2))
         uvw = np.einsum("nji,nj->ni", rotation.as_matrix()[obs.photo], xyz[obs.point] - pose[obs.photo, :3])
         for number, (name, camera) in enumerate(cameras):
-            own, p = block.photos.camera[obs.photo] == number, get("camera", name, BROWN, [camera.parameters.get(key, 0.0) for key in BROWN])
+            own, p = (
+                block.photos.camera[obs.photo] == number,
+                get("camera", name, BROWN, [camera.parameters.get(key, 0.0) for key in BROWN]),
+            )
             image[own] = brown_residuals(camera, dict(zip(BROWN, p, strict=True)), uvw[own], obs.xy[own])
         flown = np.zeros((len(nav), 6))
         if len(nav):
-            flown[:, :3] = (pose[:, :3] + rotation.apply(get("lever_arm", "block", "XYZ", nav.lever_arm)))[nav.photo] - nav.position
+            flown[:, :3] = (pose[:, :3] + rotation.apply(get("lever_arm", "block", "XYZ", nav.lever_arm)))[
+                nav.photo
+            ] - nav.position
             for row, photo in enumerate(nav.photo):
                 flown[row, :3] += get("shift", groups["shift"][photo], "XYZ")
                 if nav.drift != "none":
                     elapsed = block.photos.time[photo] - block.photos.time[np.array(strips) == strips[photo]].mean()
                     flown[row, :3] += elapsed * get("drift", strips[photo], "XYZ")
-            boresight = Rotation.from_euler("XYZ", get("boresight", "block", elements[3:], np.degrees(nav.boresight)), degrees=True)
-            flown[:, 3:] = ((rotation * boresight.inv()).as_euler("XYZ", degrees=True)[nav.photo] - np.degrees(nav.attitude) + 180) % 360 - 180
-        return np.concatenate([image.ravel(), [x[at[key]] - entry[0] for key, entry in surveyed.items()], flown[seen]]) / sigma
+            boresight = Rotation.from_euler(
+                "XYZ", get("boresight", "block", elements[3:], np.degrees(nav.boresight)), degrees=True
+            )
+            flown[:, 3:] = (
+                (rotation * boresight.inv()).as_euler("XYZ", degrees=True)[nav.photo] - np.degrees(nav.attitude) + 180
+            ) % 360 - 180
+        return (
+            np.concatenate([image.ravel(), [x[at[key]] - entry[0] for key, entry in surveyed.items()], flown[seen]])
+            / sigma
+        )
 
     def derivative(x, i):
         """Central differences, with Richardson's step. The step moves the residuals by some sigmas."""
@@ -102,7 +134,11 @@ def adjust_densely(block, start):
     norms, border = np.linalg.norm(a, axis=0), np.zeros((0, a.shape[1]))
     if len(block.control) == 0 and len(nav) == 0:
         centred, border = start.points.position - start.points.position.mean(axis=0), np.zeros((7, a.shape[1]))
-        motions = [*(np.tile(axis, (len(points), 1)) for axis in np.eye(3)), *(np.cross(axis, centred) for axis in np.eye(3)), centred]
+        motions = [
+            *(np.tile(axis, (len(points), 1)) for axis in np.eye(3)),
+            *(np.cross(axis, centred) for axis in np.eye(3)),
+            centred,
+        ]
         border[:, 6 * len(photos) :][:, : 3 * len(points)] = np.reshape(motions, (7, -1))
     basis = np.linalg.svd(border / norms)[2][len(border) :].T
     root = basis @ np.linalg.inv(np.linalg.qr(a / norms @ basis, mode="r")) / norms[:, None]
@@ -137,7 +173,9 @@ def assert_agrees(result, dense, tolerance=1e-8):
     for kind, table in (("photo", result.photos), ("point", result.points)):
         for row in table.rows():
             found |= {(kind, row[kind], key): (row[key], row[f"sigma_{key}"]) for key in row if f"sigma_{key}" in row}
-    found |= {("camera", row["camera"], row["parameter"]): (row["value"], row["sigma"]) for row in result.cameras.rows()}
+    found |= {
+        ("camera", row["camera"], row["parameter"]): (row["value"], row["sigma"]) for row in result.cameras.rows()
+    }
     for row in result.navigation_parameters.rows():
         found[row["parameter"], row["strip"] or "block", row["component"]] = row["value"], row["sigma"]
     values, sigmas = np.array([found[key] for key in dense.unknowns]).T
@@ -145,7 +183,11 @@ def assert_agrees(result, dense, tolerance=1e-8):
     assert (np.abs(values - dense.x) <= 1e3 * tolerance * sigmas).all()
     np.testing.assert_allclose(values, dense.x, rtol=tolerance, atol=tolerance * np.abs(dense.x).max())
 
-    found = {("image", row["photo"], row["point"], axis): (row[f"v{axis}"], row[f"r{axis}"]) for row in result.residuals.rows() for axis in "xy"}
+    found = {
+        ("image", row["photo"], row["point"], axis): (row[f"v{axis}"], row[f"r{axis}"])
+        for row in result.residuals.rows()
+        for axis in "xy"
+    }
     for kind, name, table in (("control", "point", result.control), ("navigation", "photo", result.navigation)):
         for row in table.rows():
             found |= {(kind, row[name], key[1:]): (row[key], row[f"r{key[1:]}"]) for key in row if key[0] == "d"}

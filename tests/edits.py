@@ -16,7 +16,15 @@ def keep_rows(block, table, rows):
     """Of the measurements, the control or the navigation."""
     old, rows = getattr(block, table), np.arange(len(getattr(block, table)))[rows]
     columns = {field.name: getattr(old, field.name) for field in fields(old)}
-    return changed(block, table, **{name: column.take(rows) if isinstance(column, Names) else column[rows] for name, column in columns.items() if isinstance(column, Names | np.ndarray)})
+    return changed(
+        block,
+        table,
+        **{
+            name: column.take(rows) if isinstance(column, Names) else column[rows]
+            for name, column in columns.items()
+            if isinstance(column, Names | np.ndarray)
+        },
+    )
 
 
 def with_point(block, truth, name, position, photos, mirrored=False):
@@ -34,7 +42,15 @@ def with_control(block, truth, points, sigma=0.02, axes="XYZ"):
     from blocks.block import Control
 
     position = np.where([axis in axes for axis in "XYZ"], truth.points[points], np.nan)
-    return replace(block, control=Control(block.points.names.take(points), position, np.full(position.shape, float(sigma)), np.zeros(len(position), bool)))
+    return replace(
+        block,
+        control=Control(
+            block.points.names.take(points),
+            position,
+            np.full(position.shape, float(sigma)),
+            np.zeros(len(position), bool),
+        ),
+    )
 
 
 def photo_error(result, truth):
@@ -43,12 +59,21 @@ def photo_error(result, truth):
 
 def removed(result, kind="image"):
     rows = [row for row in result.blunders.rows() if row["action"] == "removed" and row["kind"] == kind]
-    return {(row["photo"], row["point"]) if kind == "image" else (row["photo"] + row["point"], row["component"]) for row in rows}
+    return {
+        (row["photo"], row["point"]) if kind == "image" else (row["photo"] + row["point"], row["component"])
+        for row in rows
+    }
 
 
 def planted(block, truth):
     image = truth.blunders.kind == "image"
-    return set(zip(block.photos.names.take(truth.blunders.photo[image]), block.points.names.take(truth.blunders.point[image]), strict=True))
+    return set(
+        zip(
+            block.photos.names.take(truth.blunders.photo[image]),
+            block.points.names.take(truth.blunders.point[image]),
+            strict=True,
+        )
+    )
 
 
 def said(result, *words):

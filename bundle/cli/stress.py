@@ -17,12 +17,18 @@ def stress(
     block: BlockPath,
     output: Output,
     ordering: Annotated[Names, Option("--ordering", "--orderings", metavar="A,B", help="The default is all.")] = None,
-    solver: Annotated[Names, Option("--solver", "--solvers", metavar="A,B", help="The default is householder,cholesky.")] = None,
+    solver: Annotated[
+        Names, Option("--solver", "--solvers", metavar="A,B", help="The default is householder,cholesky.")
+    ] = None,
     memory: Annotated[Names, Option(metavar="A,B", help="Caps, such as none,500MB. The default is none.")] = None,
     predict: Annotated[bool, Option("--predict", help="Only plan: do no arithmetic.")] = False,
     time_limit: Annotated[float, Option(metavar="SECONDS", min=0, help="Skip what is predicted to take longer.")] = 120,
-    memory_limit: Annotated[str | None, Option(metavar="SIZE", help="Skip what is predicted to take more. The default is what is free.")] = None,
-    subblock_size: Annotated[int, Option(metavar="N", help="Photos, for the subblock ordering.")] = Options.subblock_size,
+    memory_limit: Annotated[
+        str | None, Option(metavar="SIZE", help="Skip what is predicted to take more. The default is what is free.")
+    ] = None,
+    subblock_size: Annotated[
+        int, Option(metavar="N", help="Photos, for the subblock ordering.")
+    ] = Options.subblock_size,
     scratch: ScratchFolder = None,
     threads: Threads = None,
     *,
@@ -42,7 +48,9 @@ def stress(
         for value in values:
             Options(**dict[str, Any]({name: value}))
     shared = {"subblock_size": subblock_size, "threads": threads} | ({} if scratch is None else {"scratch": scratch})
-    work = Stress(block, reading, orderings, solvers, caps, time_limit, Options(memory=memory_limit).cap or default_cap(), shared)
+    work = Stress(
+        block, reading, orderings, solvers, caps, time_limit, Options(memory=memory_limit).cap or default_cap(), shared
+    )
     folder.check_target(output, marker="stress.csv")
     own = {"stress.csv", "subblocks.png", *(f"sparsity-{name}.png" for name in ORDERINGS)}
     rows: list[dict[str, Any]] = []
@@ -84,4 +92,6 @@ def _table(rows: list[dict[str, Any]], predicted: bool) -> str:
             ]
         )
     widths = [max(len(line[at]) for line in lines) for at in range(9)]
-    return "\n".join("  ".join([*(f"{line[at]:{'<' if at < 3 else '>'}{widths[at]}}" for at in range(9)), line[9]]) for line in lines)
+    return "\n".join(
+        "  ".join([*(f"{line[at]:{'<' if at < 3 else '>'}{widths[at]}}" for at in range(9)), line[9]]) for line in lines
+    )

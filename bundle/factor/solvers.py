@@ -4,8 +4,8 @@ from importlib import import_module
 
 import numpy as np
 
-from bundle.factor.rows import Fronts, Jacobian, PlainRows, Tracks
 from bundle.factor.orthogonal import stride_of
+from bundle.factor.rows import Fronts, Jacobian, PlainRows, Tracks
 
 ORTHOGONAL = {"householder": "householder", "givens": "givens", "gram-schmidt": "gram_schmidt"}
 """Each one's file in `kernels`."""

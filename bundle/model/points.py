@@ -44,7 +44,9 @@ def _status(rays: Rays, first: int, end: int, x: float, y: float, z: float, leas
             widest, nearest, farthest = max(widest, cross / square), min(nearest, square), max(farthest, square)
     if not widest > least_sine * least_sine * (ax * ax + ay * ay + az * az):
         return NO_BASE
-    return BEHIND if behind or nearest < 4.0 * least_sine * least_sine * farthest else SOUND  # or in a camera, where any ray fits
+    return (
+        BEHIND if behind or nearest < 4.0 * least_sine * least_sine * farthest else SOUND
+    )  # or in a camera, where any ray fits
 
 
 @kernel

@@ -22,7 +22,6 @@ from storage import Store
 from storage.files import Arrays
 
 
-
 @dataclass(frozen=True)
 class Tally:
     """What a partition's rays come to."""
@@ -152,7 +151,17 @@ def settle(store: Store, k: int, view: Arrays, intersect: bool, limit: float) ->
         # What is barely sound stays aside: it would only slow the iteration, and then go once more.
         steps = np.zeros_like(state["points"])
         steps[back] = np.nan
-        points.move_points(tracks, rays, state["poses"], np.ones(len(rays.photo)), steps, 20.0, state["points"], state["status"], np.empty(OUT_SIZE))
+        points.move_points(
+            tracks,
+            rays,
+            state["poses"],
+            np.ones(len(rays.photo)),
+            steps,
+            20.0,
+            state["points"],
+            state["status"],
+            np.empty(OUT_SIZE),
+        )
         misfits = back[~(steps[back, 0] < limit**2)]
         state["status"][misfits] = before["status"][misfits]
     store.put(f"state-{k}", state)

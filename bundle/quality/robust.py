@@ -103,7 +103,9 @@ def _follow_rays(problem: Problem, limit: float) -> np.ndarray:
     """
 
     def astray() -> np.ndarray:
-        return np.isin(np.arange(len(before.anchors)), np.concatenate(problem.system.each(_far_anchors, lambda k: (limit,))))
+        return np.isin(
+            np.arange(len(before.anchors)), np.concatenate(problem.system.each(_far_anchors, lambda k: (limit,)))
+        )
 
     before, anchors = problem.values, problem.unknowns.selection.anchors
     concerned = astray()

@@ -70,7 +70,10 @@ def refuse_mistaken_control(unknowns: Unknowns, values: Values, frame: Frame, to
     best, message = min(found)
     # On level ground an offset of the heights looks much like a factor, and is the commoner fault.
     offset = np.median((anchors.surveyed - locate_anchors(unknowns, values.position, values.rotation, frame))[at, 2])
-    if "heights" in message and best > 1.5 * _miss(rays, frame.to_local(anchors.surveyed[at] - (0, 0, offset)) - centres) + 1e-4:
+    if (
+        "heights" in message
+        and best > 1.5 * _miss(rays, frame.to_local(anchors.surveyed[at] - (0, 0, offset)) - centres) + 1e-4
+    ):
         return
     if best < min(_BETTER * miss, 0.05) or (best < 0.02 and best < 0.5 * miss):
         raise AdjustmentError(message)

@@ -12,7 +12,6 @@ from bundle.start.placement import Solution, resect_rest, solve
 from bundle.start.ties import gather
 
 
-
 def fill_in(block: Block, adjust: Adjust) -> tuple[Block, list[str]]:
     position, rotation = given_poses(block)
     missing = ~complete(position, rotation)

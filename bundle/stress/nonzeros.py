@@ -36,7 +36,9 @@ def count_nonzeros(system: System, graph: Graph, norms: np.ndarray) -> int:
     place, reached = np.repeat(np.arange(len(plan.order)), plan.widths), _reached(graph, plan)
     answers = system.each(_pairs, lambda k: (place[parts[k].columns], 1e-11 * norms[parts[k].columns]))
     for part, (large, nonzero) in zip(parts, answers, strict=True):
-        filled = np.concatenate([own[0] << 32 | own for own in reached[plan.first[part.fronts.start] : plan.first[part.fronts.stop]]])
+        filled = np.concatenate(
+            [own[0] << 32 | own for own in reached[plan.first[part.fronts.start] : plan.first[part.fronts.stop]]]
+        )
         pairs = np.union1d(large, np.intersect1d(nonzero, filled))
         a, b = plan.widths[pairs >> 32], plan.widths[pairs & 0xFFFFFFFF]
         total += int(np.where(pairs >> 32 == pairs & 0xFFFFFFFF, a * (a + 1) // 2, a * b).sum())

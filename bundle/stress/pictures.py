@@ -67,11 +67,17 @@ def draw_subblocks(graph: Graph, size: int, path: Path) -> None:
     figure = Figure((10, 7), layout="constrained")
     axes: Any = figure.subplots()
     area, inside = float(np.clip(40_000 / len(xy), 1, 80)), labels >= 0
-    axes.scatter(*xy[inside].T, s=area, c=colormaps["Set2"](labels[inside] % 7), marker="s", linewidths=0, label="interior")
+    axes.scatter(
+        *xy[inside].T, s=area, c=colormaps["Set2"](labels[inside] % 7), marker="s", linewidths=0, label="interior"
+    )
     if not inside.all():
         greys = colormaps["gray"](0.6 * (labels[~inside] + 1) / min(labels.min() + 1, -1))
-        axes.scatter(*xy[~inside].T, s=area, c=greys, marker="o", linewidths=0, label="border (darker is eliminated later)")
+        axes.scatter(
+            *xy[~inside].T, s=area, c=greys, marker="o", linewidths=0, label="border (darker is eliminated later)"
+        )
     axes.set(aspect="equal", xlabel="east of the corner", ylabel="north of the corner")
-    axes.set_title(f"{labels.max() + 1} subblocks of at most {size} photos, and {np.count_nonzero(~inside):,} border photos")
+    axes.set_title(
+        f"{labels.max() + 1} subblocks of at most {size} photos, and {np.count_nonzero(~inside):,} border photos"
+    )
     figure.legend(loc="outside lower center", ncols=2, frameon=False, markerscale=np.sqrt(40 / area))
     figure.savefig(path, dpi=110)

@@ -24,9 +24,13 @@ from storage.budget import format_size
 
 COLUMNS: dict[str, type] = {
     **dict.fromkeys(("ordering", "solver", "memory", "status", "chosen_ordering"), str),
-    **dict.fromkeys(("predicted_nonzeros", "actual_nonzeros", "fill_ratio", "predicted_flops", "flops", "largest_front"), float),
+    **dict.fromkeys(
+        ("predicted_nonzeros", "actual_nonzeros", "fill_ratio", "predicted_flops", "flops", "largest_front"), float
+    ),
     **dict.fromkeys(("predicted_seconds", "seconds", "factor_seconds", "factorizations", "iterations"), float),
-    **dict.fromkeys(("predicted_memory_bytes", "peak_memory_bytes", "bytes_read", "bytes_written", "sigma0", "distance"), float),
+    **dict.fromkeys(
+        ("predicted_memory_bytes", "peak_memory_bytes", "bytes_read", "bytes_written", "sigma0", "distance"), float
+    ),
 }
 # Flops a second on two ordinary cores, and seconds for each measurement beside that. They decide only what is skipped.
 _RATES = {"householder": 3e10, "givens": 1.2e10, "gram-schmidt": 8e9, "cholesky": 2e10, "cholmod": 3e9}
@@ -51,7 +55,9 @@ def _measure(stress: Stress, options: dict[str, Any]) -> dict[str, Any]:
     from blocks import simulate
     from bundle.adjustment import adjust
 
-    adjust(simulate(points_per_photo=30)[0], blunders="report", solver=options["solver"], threads=1)  # loads the kernels
+    adjust(
+        simulate(points_per_photo=30)[0], blunders="report", solver=options["solver"], threads=1
+    )  # loads the kernels
     journal = Journal()
     workspace = Workspace(Options(blunders="report", **options), journal)
     try:
@@ -59,10 +65,15 @@ def _measure(stress: Stress, options: dict[str, Any]) -> dict[str, Any]:
         started = time.perf_counter()
         result = run(block, workspace, journal)
         seconds, summary, problem = time.perf_counter() - started, result.summary, result._outcome.problem
-        found = {name: summary[name] for name in ("factorizations", "iterations", "peak_memory_bytes", "bytes_read", "bytes_written", "sigma0")}
+        found = {
+            name: summary[name]
+            for name in ("factorizations", "iterations", "peak_memory_bytes", "bytes_read", "bytes_written", "sigma0")
+        }
         return found | {
             "status": "done" if result.converged else "failed: no convergence",
-            "actual_nonzeros": count_nonzeros(problem.system, problem.unknowns.graph(problem.values), problem.now.equations.norms),
+            "actual_nonzeros": count_nonzeros(
+                problem.system, problem.unknowns.graph(problem.values), problem.now.equations.norms
+            ),
             "flops": summary["factor_flops"],
             "seconds": seconds,
             "factor_seconds": result.seconds["factor"] / result.factorizations,

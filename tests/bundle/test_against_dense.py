@@ -31,7 +31,9 @@ def two_cameras():
     block, _ = bundle.simulate(**SMALL, relief=250, jitter=4, navigation="positions", seed=1)
     camera = next(iter(block.cameras.values()))
     cameras = {
-        "all": replace(camera, estimate=("f", "x0", "y0", "k1", "k2", "k3", "p1", "p2", "b1", "b2"), sigmas={"x0": 0.01}),
+        "all": replace(
+            camera, estimate=("f", "x0", "y0", "k1", "k2", "k3", "p1", "p2", "b1", "b2"), sigmas={"x0": 0.01}
+        ),
         "some": replace(camera, estimate=("k1", "f")),
     }
     return changed(replace(block, cameras=cameras), "photos", camera=np.arange(15, dtype=np.int32) // 8)
@@ -96,7 +98,13 @@ def test_submatrices_of_qvv_and_the_f_test(name):
     block, result, dense = solved(name)
     rows = [5, 6, 200, len(block.observations) - 1, 77]
     chosen = {
-        "images": list(zip(block.photos.names.take(block.observations.photo[rows]), block.points.names.take(block.observations.point[rows]), strict=True)),
+        "images": list(
+            zip(
+                block.photos.names.take(block.observations.photo[rows]),
+                block.points.names.take(block.observations.point[rows]),
+                strict=True,
+            )
+        ),
         "control": [key[1:] for key in dense.rows if key[0] == "control"][-2:],
         "navigation": block.photos.names.take(block.navigation.photo[:1]).tolist(),
     }
@@ -154,11 +162,22 @@ def test_predicted_standard_deviations_match_the_scatter():
     exact = changed(exact, "photos", position=truth.position, rotation=truth.rotation @ from_opk([1e-4, 0, 0]))
     rng, values = np.random.default_rng(0), []
     for repeat in range(300):
-        block = changed(exact, "observations", xy=exact.observations.xy + rng.normal(0, exact.sigma_image, exact.observations.xy.shape))
+        block = changed(
+            exact,
+            "observations",
+            xy=exact.observations.xy + rng.normal(0, exact.sigma_image, exact.observations.xy.shape),
+        )
         block = changed(block, "control", position=rng.normal(exact.control.position, exact.control.sigma))
         result = bundle.adjust(block, blunders="report", statistics=repeat == 299)
-        values.append(np.concatenate([result.photos.array("X", "Y", "Z", "omega", "phi").ravel(), result.points.array(*"XYZ").ravel()]))
-    predicted = [result.photos.array(*(f"sigma_{key}" for key in ("X", "Y", "Z", "omega", "phi"))), result.points.array("sigma_X", "sigma_Y", "sigma_Z")]
+        values.append(
+            np.concatenate(
+                [result.photos.array("X", "Y", "Z", "omega", "phi").ravel(), result.points.array(*"XYZ").ravel()]
+            )
+        )
+    predicted = [
+        result.photos.array(*(f"sigma_{key}" for key in ("X", "Y", "Z", "omega", "phi"))),
+        result.points.array("sigma_X", "sigma_Y", "sigma_Z"),
+    ]
     ratios = np.std(values, axis=0, ddof=1) / (np.concatenate([one.ravel() for one in predicted]) / result.sigma0)
     assert ratios == approx(1, abs=4.2 / np.sqrt(600))
     assert ratios.mean() == approx(1, abs=0.03)

@@ -49,14 +49,22 @@ def test_strasbourg(shared):
 def test_ign_68(shared):
     result = adjusted(shared, "ign-68")
     assert (result.redundancy, result.sigma0) == (19833, printed("0.6099"))
-    assert [row["Z"] for row in result.points.rows() if row["point"] in ("1003", "1005")] == approx([5.929, 3.722], abs=5e-4)
+    assert [row["Z"] for row in result.points.rows() if row["point"] in ("1003", "1005")] == approx(
+        [5.929, 3.722], abs=5e-4
+    )
     assert said(result, "84 points", "fewer than two rays") and said(result, "3 parts")
 
 
 def test_roma(shared):
     result = adjusted(shared, "roma")
     assert (result.redundancy, result.sigma0) == (101801, printed("0.582769"))
-    published = {"f": "24.5425 0.00254", "x0": "0.08163 0.00195", "y0": "-0.01645 0.00189", "k1": "2.21523e-4 2.54e-7", "k2": "-1.86985e-7 5.85e-10"}
+    published = {
+        "f": "24.5425 0.00254",
+        "x0": "0.08163 0.00195",
+        "y0": "-0.01645 0.00189",
+        "k1": "2.21523e-4 2.54e-7",
+        "k2": "-1.86985e-7 5.85e-10",
+    }
     for name, figures in published.items():
         assert camera_values(result)[name] == tuple(map(printed, figures.split()))
 
@@ -65,7 +73,13 @@ def test_camcal(shared):
     result = adjusted(shared, "camcal")
     assert (result.redundancy, result.sigma0) == (3725, printed("1.614804"))
     compare(result.photos, shared / "blocks/camcal/expected/photos.csv", ["photo"])
-    published = {"f": "7.456995 0.00105", "x0": "-0.00963 0.00082", "y0": "0.10553 0.00098", "k1": "4.58861e-3 2.21e-5", "b1": "3.89598e-4 2.08e-5"}
+    published = {
+        "f": "7.456995 0.00105",
+        "x0": "-0.00963 0.00082",
+        "y0": "0.10553 0.00098",
+        "k1": "4.58861e-3 2.21e-5",
+        "b1": "3.89598e-4 2.08e-5",
+    }
     for name, figures in published.items():
         assert camera_values(result)[name] == tuple(map(printed, figures.split()))
     assert said(result, "k2 with k3 (-0.979)")
@@ -86,4 +100,6 @@ def test_ign_68_height_offset(shared):
     assert shifted.navigation_parameters["value"] == approx([0, 0, -49], abs=0.3)
     for named in (bundle.adjust(block), bundle.check(block)):
         assert said(named, "offset", "in Z", 'shift = "block"')
-        assert float(next(one for one in named.warnings if "offset" in one).split("by about ")[1].split(" in Z")[0].split()[-1]) == approx(-49, abs=1)
+        assert float(
+            next(one for one in named.warnings if "offset" in one).split("by about ")[1].split(" in Z")[0].split()[-1]
+        ) == approx(-49, abs=1)

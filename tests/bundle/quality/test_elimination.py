@@ -54,7 +54,11 @@ def test_the_result_is_plain_least_squares_on_what_was_kept():
 def test_control_and_navigation_blunders_are_found_with_their_sizes(seed):
     block, truth = bundle.simulate(**BLOCK, navigation="opk", navigation_blunders=3, control_blunders=2, seed=seed)
     result = bundle.adjust(block)
-    found = {(row["photo"] + row["point"], row["component"]): row["estimate"] for row in result.blunders.rows() if row["kind"] != "image"}
+    found = {
+        (row["photo"] + row["point"], row["component"]): row["estimate"]
+        for row in result.blunders.rows()
+        if row["kind"] != "image"
+    }
     expected = {}
     for kind, row, error in zip(truth.blunders.kind, truth.blunders.row, truth.blunders.error, strict=True):
         name = block.control.names[row] if kind == "control" else block.photos.names[block.navigation.photo[row]]
@@ -106,14 +110,20 @@ def test_a_group_that_holds_the_datum_is_kept_and_named():
     position[0, 2] += 30
     result = bundle.adjust(changed(block, "control", position=position))
     rows = [row for row in result.blunders.rows() if row["kind"] == "control"]
-    assert len(rows) == 4 and {(row["component"], row["action"], row["group"]) for row in rows} == {("Z", "reported", rows[0]["group"])}
+    assert len(rows) == 4 and {(row["component"], row["action"], row["group"]) for row in rows} == {
+        ("Z", "reported", rows[0]["group"])
+    }
     assert said(result, "could not be removed") and photo_error(result, truth) > 1
 
 
 def test_a_wrong_control_point_with_one_ray_is_removed_whole():
     block, truth = bundle.simulate(**BLOCK)
     name, point = block.control.names[5], block.points.names.find(block.control.names)[5]
-    block = keep_rows(block, "observations", np.delete(np.arange(len(block.observations)), np.flatnonzero(block.observations.point == point)[1:]))
+    block = keep_rows(
+        block,
+        "observations",
+        np.delete(np.arange(len(block.observations)), np.flatnonzero(block.observations.point == point)[1:]),
+    )
     for error in (1.5, 200):
         position = block.control.position.copy()
         position[5, 0] += error
@@ -123,7 +133,9 @@ def test_a_wrong_control_point_with_one_ray_is_removed_whole():
 
 
 def test_two_blunders_in_one_point_that_mask_each_other():
-    block, _ = bundle.simulate(**BLOCK | {"forward_overlap": 0.8, "side_overlap": 0.0, "strips": 1, "control": "none"}, jitter=0)
+    block, _ = bundle.simulate(
+        **BLOCK | {"forward_overlap": 0.8, "side_overlap": 0.0, "strips": 1, "control": "none"}, jitter=0
+    )
     rows = rows_of_a_point(block, 5)
     rows = rows[np.argsort(block.observations.photo[rows])]
     block, first = spoil(block, rows[1], (9, 0))

@@ -14,7 +14,9 @@ from tests.edits import changed, keep_rows, photo_error, removed, said, with_con
 
 
 def simulated(**settings):
-    return bundle.simulate(**{"strips": 3, "photos_per_strip": 8, "points_per_photo": 60, "control_spacing": 3} | settings)
+    return bundle.simulate(
+        **{"strips": 3, "photos_per_strip": 8, "points_per_photo": 60, "control_spacing": 3} | settings
+    )
 
 
 def refusal(block):
@@ -28,7 +30,12 @@ def refusal(block):
 def nearest(truth, *places):
     """The points nearest to places given as shares of the block's extent."""
     low, high = truth.position.min(axis=0)[:2], truth.position.max(axis=0)[:2]
-    return np.array([np.linalg.norm(truth.points[:, :2] - low - place * (high - low), axis=1).argmin() for place in np.array(places)])
+    return np.array(
+        [
+            np.linalg.norm(truth.points[:, :2] - low - place * (high - low), axis=1).argmin()
+            for place in np.array(places)
+        ]
+    )
 
 
 def test_large_coordinates_give_the_same_result(tmp_path):
@@ -57,8 +64,12 @@ def test_control_on_a_line():
     line = ends[0] + np.linspace(0, 1, 4)[:, None] * (ends[1] - ends[0])
     for name, place in zip("ABCD", line, strict=True):
         block = with_point(block, truth, name, place, np.argsort(np.linalg.norm(truth.position - place, axis=1))[:2])
-    truth = replace(truth, points=np.vstack([truth.points, line + np.random.default_rng(0).normal(0, 0.02, line.shape)]))
-    assert "rotation about the line from A to D" in str(refusal(with_control(block, truth, np.arange(-4, 0) + len(block.points))))
+    truth = replace(
+        truth, points=np.vstack([truth.points, line + np.random.default_rng(0).normal(0, 0.02, line.shape)])
+    )
+    assert "rotation about the line from A to D" in str(
+        refusal(with_control(block, truth, np.arange(-4, 0) + len(block.points)))
+    )
 
 
 def test_only_heights():
@@ -70,7 +81,9 @@ def test_only_heights():
 def test_points_with_no_base_or_behind_a_camera():
     block, truth = simulated()
     odd = with_point(block, truth, "far", truth.position[3] - (0, 0, 1e7), [3, 4])
-    odd = with_point(odd, truth, "above", truth.position[3:5].mean(axis=0) + np.array([0, 0, 900]), [3, 4], mirrored=True)
+    odd = with_point(
+        odd, truth, "above", truth.position[3:5].mean(axis=0) + np.array([0, 0, 900]), [3, 4], mirrored=True
+    )
     clean, result = bundle.adjust(block), bundle.adjust(odd)
     assert said(result, "far", "no base") and said(result, "above", "behind a camera")
     assert said(bundle.check(odd), "above", "behind a camera")
@@ -85,10 +98,14 @@ def test_what_cannot_be_used_is_set_aside_and_named():
     keep = (photo != 0) & ((photo != 7) | (np.cumsum(photo == 7) <= 2))
     for single in (control, tie):
         keep[np.flatnonzero(point == single)[:-1]] = False
-    block = changed(keep_rows(block, "observations", keep), "control", names=Names([*block.control.names.tolist()[:-1], "lost"]))
+    block = changed(
+        keep_rows(block, "observations", keep), "control", names=Names([*block.control.names.tolist()[:-1], "lost"])
+    )
     result, names = bundle.adjust(block, blunders="report"), block.photos.names
     assert said(result, "2 photos", names[0], names[7]) and said(result, "1 control point", "lost")
-    assert ("point", block.points.names[tie], "fewer than two rays") in [tuple(row.values()) for row in result.set_aside.rows()]
+    assert ("point", block.points.names[tie], "fewer than two rays") in [
+        tuple(row.values()) for row in result.set_aside.rows()
+    ]
     assert result.points["rays"][result.points["point"] == block.points.names[control]].tolist() == [1]
     assert len(result.photos) == len(truth.position) - 2
 
@@ -109,7 +126,9 @@ def test_a_subblock_that_hangs_on_a_point_or_two(joined, solver):
 @pytest.mark.parametrize("start", ["photos", "none"])
 def test_easting_and_northing_swapped(start):
     block, _ = simulated(start=start)
-    assert "easting and northing" in str(refusal(changed(block, "control", position=block.control.position[:, [1, 0, 2]])))
+    assert "easting and northing" in str(
+        refusal(changed(block, "control", position=block.control.position[:, [1, 0, 2]]))
+    )
 
 
 def test_column_and_row_swapped_for_the_control_points():
@@ -127,7 +146,9 @@ def test_image_y_flipped(settings):
 
 
 @pytest.mark.parametrize(("factors", "what"), [((1, 1, 1), "coordinates"), ((0, 0, 1), "heights")])
-@pytest.mark.parametrize("settings", [{"navigation": "opk", "ground_height": 300}, {"navigation": "positions", "start": "none"}])
+@pytest.mark.parametrize(
+    "settings", [{"navigation": "opk", "ground_height": 300}, {"navigation": "positions", "start": "none"}]
+)
 def test_control_in_feet(factors, what, settings):
     block, _ = simulated(**settings)
     message = str(refusal(changed(block, "control", position=block.control.position / 0.3048 ** np.array(factors))))
@@ -232,21 +253,40 @@ def test_a_measurement_outside_the_frame_is_used():
 
 
 def test_a_block_across_100_km_of_a_map_projection():
-    settings = {"strips": 8, "photos_per_strip": 32, "flying_height": 14000, "relief": 800, "points_per_photo": 40, "crs": "EPSG:32632"}
-    block, truth = bundle.simulate(**settings, longitude=11, latitude=48, navigation="rph", refraction=True, control_crs="EPSG:4979")
+    settings = {
+        "strips": 8,
+        "photos_per_strip": 32,
+        "flying_height": 14000,
+        "relief": 800,
+        "points_per_photo": 40,
+        "crs": "EPSG:32632",
+    }
+    block, truth = bundle.simulate(
+        **settings, longitude=11, latitude=48, navigation="rph", refraction=True, control_crs="EPSG:4979"
+    )
     result = bundle.adjust(block, blunders="report")
     assert np.ptp(truth.position, axis=0)[0] > 100e3 and result.sigma0 == approx(1, abs=0.03)
     errors = (result.points.array(*"XYZ") - truth.points) / result.points.array("sigma_X", "sigma_Y", "sigma_Z")
     assert np.sqrt(np.mean(errors**2, axis=0)) == approx(1, abs=0.15)
     angles = (result.photos.array("omega", "phi", "kappa") - np.degrees(to_opk(truth.rotation)) + 180) % 360 - 180
-    assert np.sqrt(np.mean((angles / result.photos.array("sigma_omega", "sigma_phi", "sigma_kappa")) ** 2)) == approx(1, abs=0.2)
-    as_flat = replace(block, crs=None, control=replace(with_control(block, truth, block.points.names.find(block.control.names)).control))
+    assert np.sqrt(np.mean((angles / result.photos.array("sigma_omega", "sigma_phi", "sigma_kappa")) ** 2)) == approx(
+        1, abs=0.2
+    )
+    as_flat = replace(
+        block,
+        crs=None,
+        control=replace(with_control(block, truth, block.points.names.find(block.control.names)).control),
+    )
     assert bundle.adjust(as_flat, blunders="report").sigma0 > 3
 
 
-@pytest.mark.parametrize("settings", [{"estimate_lever_arm": True}, {"shift": "block"}, {"shift": "strip", "drift": "strip"}])
+@pytest.mark.parametrize(
+    "settings", [{"estimate_lever_arm": True}, {"shift": "block"}, {"shift": "strip", "drift": "strip"}]
+)
 def test_planted_navigation_effects_are_recovered(settings):
-    block, truth = simulated(navigation="rph", lever_arm=1.2, boresight=0.4, estimate_boresight=True, cross_strips=1, **settings)
+    block, truth = simulated(
+        navigation="rph", lever_arm=1.2, boresight=0.4, estimate_boresight=True, cross_strips=1, **settings
+    )
     rows = bundle.adjust(block).navigation_parameters.rows()
     assert len(rows) == (27 if "drift" in settings else 6)
     for row in rows:
