@@ -15,6 +15,7 @@ from bundle.screening.datum import undetermined
 COST_TOLERANCE = 1e-6
 """No run ends while a step still takes this share off the cost."""
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-5, 1e-10, 1e8
+_FIRST_GROWTH = 4.0
 _LARGE = 10_000  # measurements
 
 
@@ -28,6 +29,7 @@ class Solver:
     """Whether there is an undamped factor, at whatever values."""
     damping: float = 0.0
     _astray: int = 0
+    _growth: float = _FIRST_GROWTH
 
     def factor(self, damping: float = 0.0, insist: bool = True) -> np.ndarray | None:
         """Factor the current equations. With `insist`, refuse them if they leave something undetermined."""
@@ -85,13 +87,13 @@ class Solver:
                 now.gain + float(x @ now.equations.gradient) + damping * float(np.sum((x * now.equations.norms) ** 2))
             )
             trial = problem.attempt(x)
+            # Along a curved valley a good step of the photos leaves the points beside the floor: let them settle.
+            if trial.gain > 0.25 * expected > negligible and trial.cost - trial.gain < now.cost:
+                trial = problem.polish(trial)
             # A step too small for the cost to show, through its rounding, is taken on trust.
             accepted = trial.cost <= now.cost + (negligible if expected <= negligible else 0.0)
             problem.decide(trial if accepted else None)
-        if not accepted:
-            self.damping = max(10 * damping, _FIRST_DAMPING)
-        elif now.cost - trial.cost > 0.5 * expected:
-            self.damping = damping / 10 if damping > 10 * _LEAST_DAMPING else 0.0
+        self._adapt(damping, (now.cost - trial.cost) / max(expected, 1e-300) if accepted else None)
         journal.history.append(
             {
                 "iteration": len(journal.history) + 1,
@@ -105,6 +107,16 @@ class Solver:
         )
         self.checkpoint()
         return expected, accepted
+
+    def _adapt(self, damping: float, share: float | None) -> None:
+        """Nielsen's rule, from the share of the expected decrease that a step has had; None if it was refused."""
+        if share is None:
+            self.damping, self._growth = self._growth * damping or _FIRST_DAMPING, 2 * self._growth
+            return
+        self._growth = _FIRST_GROWTH
+        self.damping = damping * max(0.1, 1 - (2 * min(max(share, 0.0), 1.0) - 1) ** 3)
+        if self.damping < _LEAST_DAMPING:
+            self.damping = 0.0
 
     def _passes_worth_a_factor(self) -> int:
         """By counts and not by the clock, so that a run can be repeated. A pass waits for memory, not for flops."""

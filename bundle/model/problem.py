@@ -98,6 +98,10 @@ class Problem:
             values, self.system.each(subblock.attempt, lambda k: (step[partitions[k].columns], views[k], self._stride))
         )
 
+    def polish(self, trial: Evaluation) -> Evaluation:
+        """Improve an attempt by moving only the tie points."""
+        return self._gather(trial.values, self.system.each(subblock.polish, lambda k: (self._stride,)))
+
     def decide(self, accepted: Evaluation | None) -> None:
         self.system.each(subblock.decide, lambda k: (accepted is not None,))
         if accepted is not None:

@@ -107,7 +107,17 @@ def evaluate(store: Store, k: int, view: Arrays, stride: int) -> Tally:
 
 def attempt(store: Store, k: int, step: np.ndarray, view: Arrays, stride: int) -> Tally:
     """Let the points follow a step of the nodes, which leads to `view`, and linearise there."""
-    state, arrays = store.get(f"state-{k}"), linearised(store, k)
+    return _follow(store, k, store.get(f"state-{k}"), linearised(store, k), step, view, stride)
+
+
+def polish(store: Store, k: int, stride: int) -> Tally:
+    """Give the trial's points one more step, with the nodes held."""
+    trial = store.get(f"trial-{k}")
+    arrays = _spent(store, k) or _linearise(store, k, trial)[0]
+    return _follow(store, k, trial, arrays, np.zeros(store.get(f"rays-{k}")["columns"][0]), {}, stride)
+
+
+def _follow(store: Store, k: int, state: Arrays, arrays: Arrays, step: np.ndarray, view: Arrays, stride: int) -> Tally:
     trial = {**state, **view, "points": state["points"].copy(), "status": state["status"].copy()}
     tracks, rays, _ = rays_with(store, k, trial)
     steps = np.empty_like(state["points"])
