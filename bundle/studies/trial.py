@@ -16,14 +16,20 @@ from storage.budget import peak_memory, release_memory, resident_memory
 
 Row = dict[str, Any]
 _WATCH = 0.05  # seconds between looks at the memory
+# A Dask worker may have many threads. Memory is measured for the whole process, and so is BLAS's number of threads set,
+# on which the last digits depend.
+_ONE_AT_A_TIME = threading.Lock()
 
 
 def attempt(run: Run) -> Row:
     """Whatever goes wrong becomes the row's reason."""
+    from bundle.execution.threads import single_threaded_blas
+
     row: Row = {}
     try:
-        _warm_up(run.adjust.get("solver", "householder"))
-        _measure(run, row)
+        with _ONE_AT_A_TIME, single_threaded_blas():
+            _warm_up(run.adjust.get("solver", "householder"))
+            _measure(run, row)
     except (InputError, AdjustmentError, OSError) as error:
         row |= {"status": "failed", "reason": str(error)}
     except Exception as error:
