@@ -269,6 +269,7 @@ class BlockModel:
             control=self._control(),
             navigation=navigation,
             notes=(),
+            sources=(),  # the files no longer hold this block, so a report must not give their checksums
         )
 
     def _table(self, kind: str, names: list[str]) -> np.ndarray:

@@ -23,8 +23,8 @@ def measurements(block):
     return dict(zip(pairs, observations.xy.tolist(), strict=True))
 
 
-def agrees_with_batch(online, batch=None, tolerance=1e-4):
-    """To within what the batch iteration and the tolerance for drift leave."""
+def agrees_with_batch(online, batch=None, tolerance=1e-4, of_covariances=5e-3):
+    """To within what the tolerance for drift leaves: second order in the estimates, but first in the covariances."""
     batch = batch or bundle.adjust(online.block, blunders="report")
     assert online.converged
     assert online.redundancy == batch.redundancy
@@ -41,7 +41,7 @@ def agrees_with_batch(online, batch=None, tolerance=1e-4):
     own, other = online.covariance(**names), batch.covariance(**names)
     assert own.rows == other.rows
     sigma = np.sqrt(np.diag(other.matrix))
-    assert (np.abs(own.matrix - other.matrix) <= 10 * tolerance * sigma * sigma[:, None] + 1e-16).all()
+    assert (np.abs(own.matrix - other.matrix) <= of_covariances * sigma * sigma[:, None] + 1e-16).all()
     images = list(zip(batch.residuals["photo"], batch.residuals["point"], strict=True))
     v = np.reshape(list(online.residuals(images).values()), (-1, 2))
     np.testing.assert_allclose(v, batch.residuals.array("vx", "vy"), atol=10 * tolerance)
@@ -134,7 +134,7 @@ def test_a_result_is_taken_over_and_edited(settings):
     block = simulated(**settings)
     result = bundle.adjust(block)
     online = Sequential(result)
-    agrees_with_batch(online, result)
+    agrees_with_batch(online, result, of_covariances=1e-4)
     result.close()
     online.delete(points=result.block.points.names.tolist()[20:22])
     online.replace(control={(block.control.names[0], "Z"): block.control.position[0, 2] + 0.3})
@@ -142,6 +142,8 @@ def test_a_result_is_taken_over_and_edited(settings):
         online.delete(navigation=[(block.photos.names[1], "X")])
         online.replace(navigation={(block.photos.names[2], "Z"): (block.navigation.position[2, 2] + 0.2, 0.1)})
     agrees_with_batch(online)
+    assert online.relinearise()
+    agrees_with_batch(online, of_covariances=1e-5)
 
 
 def test_several_cameras_with_a_prior():
