@@ -138,7 +138,8 @@ class Book:
         keys = once([self._image(pair) for pair in self._pairs(chosen["images"])])
         for key in keys:
             if self.get(key) is None:
-                raise InputError(f"{describe(key)} is not in the adjustment; check the names")
+                mend = "check the names" if self.get(key, on_file=True) is None else "it is on file, so add it first"
+                raise InputError(f"{describe(key)} is not in the adjustment; {mend}")
         for selector in SELECTORS[1:]:
             for entry in self._names(selector, chosen[selector]):
                 if not (own := [key for key in self._expand(selector, entry) if self.get(key) is not None]):

@@ -13,7 +13,7 @@ from bundle.sequential.language import HELP, Request, named_in
 
 EDITS = ("add", "replace", "delete", "reweight", "undo", "photo", "relinearise")
 SAVED_FORMAT = 1
-_MOST_NAMED = 60
+_MOST_NAMED = 20
 _SAVED = {"online.json", "unknowns.csv", "residuals.csv", "block"}
 
 
@@ -123,7 +123,7 @@ def as_text(reply: dict[str, Any]) -> str:
         )
     if "redundancy" in reply:
         lines = [f"sigma0 {_shown(reply['sigma0'], '.6g')}, redundancy {reply['redundancy']}"]
-        if names := [" ".join(map(str, name)) for name in reply["undetermined"]]:
+        if names := _by_owner(reply["undetermined"]):
             more = f" and {len(names) - _MOST_NAMED:,} more" * (len(names) > _MOST_NAMED)
             lines.append(f"not determined: {', '.join(names[:_MOST_NAMED])}{more}")
         return "\n".join(
@@ -146,6 +146,14 @@ def as_text(reply: dict[str, Any]) -> str:
     names = [" ".join(map(str, name)) for name, _ in rows]
     width = max(map(len, names), default=0)
     return "\n".join(f"{name:{width}} {row[1]}" for name, row in zip(names, rows, strict=True)) or "none"
+
+
+def _by_owner(names: list[list[Any]]) -> list[str]:
+    """As in "point 7 X Y Z". A linear problem's unknowns have no owner, and stand alone."""
+    owners: dict[tuple[Any, ...], list[Any]] = {}
+    for name in names:
+        owners.setdefault(tuple(name[:2]), []).extend(name[2:])
+    return [" ".join(map(str, (*owner, *parts))) for owner, parts in owners.items()]
 
 
 def _shown(value: float, style: str) -> str:

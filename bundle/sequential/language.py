@@ -63,8 +63,12 @@ def from_text(line: str) -> Request:
     if command == "reweight" and words:
         request["sigma"] = words.pop(0)
     for kind, *words in [group or [""] for group in groups] if groups != [[]] else []:
-        if kind not in _KINDS or not words:
-            raise InputError(f"{' '.join([kind, *words])!r} names nothing; give one of {', '.join(_KINDS)}, and a name")
+        if kind.lower() not in _KINDS or not words:
+            mend = f"give one of {', '.join(_KINDS)}, and a name"
+            if kind.isdigit() and request.keys() & _KINDS.values():
+                mend = "a comma begins the next entry, so write numbers with a decimal point"
+            raise InputError(f"{' '.join([kind, *words])!r} names nothing; {mend}")
+        kind = kind.lower()
         entries = request.setdefault(_KINDS[kind], [])
         if kind == "row" and command in ("add", "replace"):
             entries.append(_row(words))

@@ -163,7 +163,10 @@ class State:
         steps[pointed] = rows.follow(x)[0][owner[pointed], axis[pointed]]
         for motion in self.motions:
             undetermined[plain] |= np.abs(motion * self._norms)[labels[plain]] > 1e-8
-            moves = np.abs(rows.point_steps(rows.matrix @ motion)) > 1e-8 * np.sqrt(np.einsum("nii->ni", rows.local))
+            variances = np.abs(
+                np.einsum("nii->ni", rows.local)
+            )  # of a point that has run off, they are rounding errors
+            moves = np.abs(rows.point_steps(rows.matrix @ motion)) > 1e-8 * np.sqrt(variances)
             undetermined[pointed] |= moves[owner[pointed], axis[pointed]]
         return steps, undetermined
 
