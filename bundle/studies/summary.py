@@ -2,13 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from bundle.journal import counted
-from bundle.report.chart import Axis, Chart, figure, figures
+from bundle.report.chart import LETTER, Axis, Chart, figure, figures
 from bundle.report.marks import GREY, INK, SERIES, Mark
 from bundle.report.markup import Html, document, join, listed, note, number, table, tag
 from bundle.studies.record import shown
@@ -16,6 +16,8 @@ from bundle.studies.study import Study
 from bundle.studies.trial import Row
 
 _MOST_ROWS = 40
+_FLAT = 0.02  # a measure whose averages differ by less than this share gets a sentence, not a plot
+_ROOM = 320  # pixels, for the labels across a plot
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ def _measures(rows: list[Row], unit: str) -> list[Measure]:
         Measure("Horizontal error", unit, _plan("rmse_"), _plan("predicted_"), True),
         Measure("Vertical error", unit, _column("rmse_Z"), _column("predicted_Z"), True),
         Measure("Blunders found", "%", _column("detection_rate", 100)),
-        Measure("Falsely removed", "observations", _column("falsely_removed")),
+        Measure("Falsely removed", "count", _column("falsely_removed")),
         Measure("Fill", "nonzeros of R", _column("factor_nonzeros")),
         Measure("Sigma0", "no unit", _column("sigma0"), squares=True),
         Measure("Time", "s", _column("seconds")),
@@ -60,7 +62,7 @@ def _measures(rows: list[Row], unit: str) -> list[Measure]:
             Measure("Vertical precision", unit, _column("predicted_Z"), squares=True),
             Measure("Horizontal check-point RMSE", unit, _plan("check_rmse_"), squares=True),
             Measure("Vertical check-point RMSE", unit, _column("check_rmse_Z"), squares=True),
-            Measure("Removed", "observations", _column("removed")),
+            Measure("Removed", "count", _column("removed")),
         ]
     return [measure for measure in every if np.isfinite(measure.average(rows))]
 
@@ -76,11 +78,14 @@ def _across(name: str, levels: list[Any]) -> tuple[Axis, np.ndarray, bool]:
     """The axis, each level's place on it, and whether the levels are amounts that a line may join."""
     if all(type(level) in (int, float) for level in levels) and len(set(levels)) == len(levels):
         x = np.array(levels, float)
-        axis = Axis.around(x, name, log=bool(x.min() > 0 and x.max() >= 10 * x.min()))
-        return Axis(axis.low, axis.high, name, axis.log, [(v, f"{v:g}") for v in sorted(levels)]), x, True
-    room = max(52 // len(levels), 6)
-    texts = (text if len(text) <= room else f"…{text[1 - room :]}" for text in map(shown, levels))
-    return Axis(-0.5, len(levels) - 0.5, name, named=list(enumerate(texts))), np.arange(len(levels)) + 0.0, False
+        axis = Axis.around(x, name, log=bool(x.min() > 0 and x.max() >= 8 * x.min()))
+        return replace(axis, named=[(v, f"{v:g}") for v in sorted(levels)]), x, True
+    texts, letters = list(map(shown, levels)), _ROOM / LETTER
+    staggered = (max(map(len, texts)) + 1) * len(texts) > letters
+    room = max(int(letters * (1 + staggered) / (len(texts) + staggered)) - 1, 6)
+    named = [(at, text if len(text) <= room else f"…{text[1 - room :]}") for at, text in enumerate(texts)]
+    spare = 0.5 + 0.5 * staggered
+    return Axis(-spare, len(texts) - 1 + spare, name, named=named, staggered=staggered), np.arange(len(texts)), False
 
 
 def _plot(name: str, measure: Measure, rows: list[Row], factor: list[str], lines: list[str]) -> Html:
@@ -91,6 +96,8 @@ def _plot(name: str, measure: Measure, rows: list[Row], factor: list[str], lines
     known = each[np.isfinite(each)]
     log = bool(known.min() > 0 and known.max() > 30 * known.min()) and measure.unit != "%"
     up = Axis.around([*each, *expected], f"{measure.title} ({measure.unit})", log, zero=measure.title != "Sigma0")
+    if up.low == 0:  # room for the marks on the line of zero
+        up = replace(up, low=-0.04 * up.high)
     chart, order, series = Chart(across, up), np.argsort(x), _grouped(rows, lines)
     for at, (key, own) in enumerate(series.items()):
         mark, groups = SERIES[at], _grouped(own, factor)
@@ -113,24 +120,38 @@ def _plot(name: str, measure: Measure, rows: list[Row], factor: list[str], lines
     return figure(name, f"{measure.title} against {factor[0]}", caption, chart)
 
 
+def _is_flat(measure: Measure, rows: list[Row], factor: list[str], lines: list[str]) -> bool:
+    for own in _grouped(rows, lines).values():
+        for of in filter(None, (measure.value, measure.predicted)):
+            y = np.array([measure.average(level, of) for level in _grouped(own, factor).values()])
+            if np.isfinite(y).any() and not (len(y) > 1 and np.ptp(y) <= _FLAT * y.max()):
+                return False
+    return True
+
+
 def _section(at: int, factor: list[str], study: Study, rows: list[Row], measures: list[Measure]) -> Html:
     others = [other for other in study.factors if other != factor]
     split = next((other for other in others if len(_grouped(rows, other)) <= len(SERIES)), [])
-    pooled = [other[0] for other in others if other != split] + ["the seeds"] * ("seed" in rows[0])
+    pooled = [other[0] for other in others if other != split]
+    pooled += ["the seeds"] * (factor != ["seed"] and len({row.get("seed") for row in rows}) > 1)
+    flat = [measure for measure in measures if _is_flat(measure, rows, factor, split)]
     text = f"Varied together with it: {listed(factor[1:])}. " * (len(factor) > 1)
-    text += f"Each large mark is an average over {listed(pooled)}." * bool(pooled)
-    plots = (_plot(f"plot-{at}-{i}", measure, rows, factor, split) for i, measure in enumerate(measures, 1))
+    text += f"Each large mark is an average over {listed(pooled)}. " * bool(pooled)
+    text += f"Not plotted, as the change is under {_FLAT:.0%}: {listed([m.title.lower() for m in flat])}." * bool(flat)
+    plots = (_plot(f"plot-{at}-{i}", m, rows, factor, split) for i, m in enumerate(measures, 1) if m not in flat)
     return tag("section", tag("h2", f"Against {factor[0]}"), tag("p", text) if text else None, figures(*plots))
 
 
 def _averages(study: Study, rows: list[Row], measures: list[Measure]) -> Html:
     names = [name for factor in study.factors for name in factor]
     groups, measures = _grouped(rows, names), [m for m in measures if m.title not in ("Sigma0", "Peak memory")]
+    columns = [(m, of) for m in measures for of in (m.value, m.predicted) if of]
     lines = [
-        [*map(shown, key), len(own), *(number(measure.average(own)) for measure in measures)]
+        [*map(shown, key), len(own), *(number(m.average(own, of)) for m, of in columns)]
         for key, own in list(groups.items())[:_MOST_ROWS]
     ]
-    header = [*(name.replace("_", " ") for name in names), "Runs", *(f"{m.title} ({m.unit})" for m in measures)]
+    header = [*(name.replace("_", " ") for name in names), "Runs"]
+    header += [f"{m.title if of is m.value else 'Predicted'} ({m.unit})" for m, of in columns]
     remark = f"The first {_MOST_ROWS} of {len(groups):,} combinations. " * (len(groups) > _MOST_ROWS)
     return table("Averages", header, lines, len(names), remark + "runs.csv has every run, with more columns.")
 
