@@ -41,6 +41,8 @@ class Axis:
     named: Sequence[tuple[float, str]] | None = None
     """Ticks to take the place of round numbers."""
     gaps: Gaps = ()
+    staggered: bool = False
+    """Every other label goes on a second line, which gives each twice the room."""
 
     @staticmethod
     def around(values: Any, title: str, log: bool = False, zero: bool = False) -> "Axis":
@@ -61,16 +63,17 @@ class Axis:
     def ticks(self, about: float) -> list[tuple[float, str]]:
         if self.named is not None:
             return list(self.named)
-        if self.log and self.high > 8 * self.low:
+        if self.log and self.high > 3 * self.low:
             powers = range(floor(log10(self.low)), ceil(log10(self.high)) + 1)
-            steps = (1, 2, 5) if len(powers) <= 4 else (1,)
+            steps = (1, 2, 3, 5, 7) if self.high < 10 * self.low else (1, 2, 5) if len(powers) <= 4 else (1,)
             values = [step * 10.0**power for power in powers[:: ceil(len(powers) / 8)] for step in steps]
             return [(v, f"{v:.0e}" if v >= 1e9 else number(v, 1)) for v in values if self.low <= v <= self.high]
-        step = round_below(1.6 * (self.high - self.low) / max(about, 3))
+        step = round_below(1.6 * (self.high - self.low) / max(about, 3.3))
         end = self.high + sum(b - a for a, b in self.gaps)
         stretches = np.reshape([self.low, *np.ravel(self.gaps), end], (-1, 2))
         steps_in = (k for a, b in stretches for k in range(ceil(a / step), floor(b / step) + 1))
-        bare = [(a + b) / 2 for a, b in stretches if ceil(a / step) > floor(b / step)]
+        # A tick at a stretch's very end has no room for its label.
+        bare = [(a + b) / 2 for a, b in stretches if ceil(a / step + 0.3) > floor(b / step - 0.3) and self.gaps]
         return [(k * step, fixed(k * step, decimals(step, 1))) for k in steps_in] + [
             (value, fixed(value, decimals(step / 10, 1))) for value in np.round(np.array(bare) * 10 / step) * step / 10
         ]
@@ -78,13 +81,14 @@ class Axis:
     def spaced(self, pixels: int) -> list[tuple[float, str]]:
         """The ticks whose labels fit side by side, each at its share of the axis."""
         widest = max((len(text) for _, text in self.ticks(pixels / 75)), default=0)
-        fitting, free = [], -14.0
+        fitting: list[tuple[float, str]] = []
+        free = [-14.0] * (1 + self.staggered)
         ticks = ((float(self.share(value)), text) for value, text in self.ticks(pixels / max(60, 13 * widest)))
         for share, text in sorted(ticks):
-            half = LETTER * len(text) / 2
-            if share * pixels - half >= free and share * pixels + half <= pixels + _RIGHT:
+            half, line = LETTER * len(text) / 2, len(fitting) % len(free)
+            if share * pixels - half >= free[line] and share * pixels + half <= pixels + _RIGHT:
                 fitting.append((share, text))
-                free = share * pixels + half + 6
+                free[line] = share * pixels + half + 6
         return fitting
 
 
@@ -98,17 +102,20 @@ class Chart:
         self.inner = width - self.left - _RIGHT
         self.parts: list[Html] = []
         self.keys: list[Html] = []
-        self._key_height = 32
+        self._key_height, self._key_end = 32, float(width - _RIGHT)
         self.entries: list[tuple[Mark, str]] = []
         self._taken: list[tuple[float, float, float, float]] = []
 
     @staticmethod
-    def to_scale(x: Axis, y: Axis, width: int, tallest: int, down: bool = False) -> "Chart":
-        """With one scale on both axes, and all of both in view. `down` turns the second axis over."""
+    def to_scale(x: Axis, y: Axis, width: int, tallest: int, down: bool = False, margin: float = 0) -> "Chart":
+        """With one scale on both axes, and all of both in view with so many pixels around them.
+
+        `down` turns the second axis over.
+        """
         low = np.array([x.low, y.low])
         inner, size = width - _MAP_LEFT - _RIGHT, np.array([closed(a.high, a.gaps) for a in (x, y)]) - low
-        scale = min(inner / size[0], tallest / size[1])
-        height = max(int(scale * size[1]), 140)
+        scale = min((inner - 2 * margin) / size[0], (tallest - 2 * margin) / size[1])
+        height = max(int(scale * size[1] + 2 * margin), 140)
         middle, half = low + size / 2, np.array([inner, height]) / scale / 2
         x, y = (replace(a, low=middle[i] - half[i], high=middle[i] + half[i]) for i, a in enumerate((x, y)))
         y = Axis(y.high, y.low, y.title, named=y.ticks(height / 90)) if down else y
@@ -191,23 +198,25 @@ class Chart:
         places = np.clip(axis.share(np.where(known, values, low)) * len(RAMP), 0, len(RAMP) - 1)
         return np.where(known, places.astype(int), -1)
 
-    def vector_scale(self, largest: float, pixels: float, unit: str, arrow: bool = True) -> float:
-        """The pixels to a unit that draw `largest` so long; and the key."""
+    def vector_scale(self, largest: float, pixels: float, unit: str, arrow: bool = True, colour: str = INK) -> float:
+        """The pixels to a unit that draw `largest` so long; and the key, to the left of any earlier one."""
         largest = largest if largest > 0 else 1.0
-        sample, scale, right = round_below(largest * (1 if arrow else 4)), pixels / largest, self.width - _RIGHT
+        sample, scale, right = round_below(largest * (1 if arrow else 4)), pixels / largest, self._key_end
         start, step = np.array([[right - sample * scale, 4.0]]), np.array([[sample * scale, 0.0]])
         lines = _arrow_lines(start, step) if arrow else [np.vstack([start, start + step])]
         data = "".join("M" + " ".join(f"{v:.1f}" for v in line.ravel()) for line in lines)
-        self.keys.append(tag("path", d=data, stroke=INK, stroke_width=1.4, fill="none"))
-        self.keys.append(tag("text", f"{number(sample, 1)} {unit}", x=right, y=22, text_anchor="end"))
+        self.keys.append(tag("path", d=data, stroke=colour, stroke_width=1.4, fill="none"))
+        self.keys.append(tag("text", text := f"{number(sample, 1)} {unit}", x=right, y=22, text_anchor="end"))
+        self._key_end -= LETTER * len(text) + 10
         return scale
 
     def svg(self, title: str) -> Html:
         left, foot, grid, words = self.left, _TOP + self.height, "", []
-        for share, text in (ticks := self.x.spaced(self.inner)):
+        second_line = 15 * self.x.staggered
+        for at, (share, text) in enumerate(ticks := self.x.spaced(self.inner)):
             x = left + self.inner * share
             grid += f"M{x:.1f} {_TOP}V{foot + 4}"
-            words.append(tag("text", text, x=x, y=foot + 17, text_anchor="middle"))
+            words.append(tag("text", text, x=x, y=foot + 17 + second_line * (at % 2), text_anchor="middle"))
         level = [(float(self.y.share(value)), text) for value, text in self.y.ticks(self.height / 50)]
         for share, text in self.y.spaced(self.height) if left == _MAP_LEFT else level:
             y = foot - self.height * share
@@ -218,10 +227,11 @@ class Chart:
                 )
             else:
                 words.append(tag("text", text, x=left - 7, y=y + 4, text_anchor="end"))
-        words.append(tag("text", self.x.title, x=left + self.inner / 2, y=foot + 34, text_anchor="middle"))
+        middle = left + self.inner / 2
+        words.append(tag("text", self.x.title, x=middle, y=foot + 34 + second_line, text_anchor="middle"))
         turned = f"translate(12 {_TOP + self.height / 2})rotate(-90)"
         words.append(tag("text", self.y.title, transform=turned, text_anchor="middle"))
-        bottom = _BOTTOM if self.x.title else 22 if ticks else 4
+        bottom = second_line + (_BOTTOM if self.x.title else 22 if ticks else 9)
         box = {"x": left, "y": _TOP, "width": self.inner, "height": self.height}
         return tag(
             "svg",

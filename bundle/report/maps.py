@@ -15,28 +15,29 @@ _MOST_FOOTPRINTS, _MOST_LABELS, _MOST_SYMBOLS, _MOST_PHOTOS = 300, 60, 400, 3000
 _FAINT = "#c9d0d8"
 
 
-def _map(facts: Facts, footprints: bool = False) -> Chart:
+def _map(facts: Facts, covered: bool = False, full: bool = False, margin: float = 0) -> Chart:
     """A wide or a large block gets the page's whole width."""
     scene = facts.scene
-    low, high = scene.covered if footprints else (scene.low, scene.high)
+    low, high = scene.covered if covered else (scene.low, scene.high)
     size = scene.closed(high) - low
-    full = footprints or size[0] > 2.2 * size[1] or len(scene.photos) > 500
+    full = full or size[0] > 2.2 * size[1] or len(scene.photos) > 500
     x, y = (
         Axis(low[i], high[i], f"{scene.letters[i]} ({scene.units[scene.axes[i]]})", gaps=scene.gaps[i]) for i in (0, 1)
     )
-    chart = Chart.to_scale(x, y, FULL if full else HALF, 480 if full else 380)
+    chart = Chart.to_scale(x, y, FULL if full else HALF, 480 if full else 380, margin=margin)
     for axis, gaps in enumerate(scene.gaps):
         for start, _ in gaps:
             line = np.full((2, 2), start)
             line[:, 1 - axis] = low[1 - axis] - 10 * size.max(), high[1 - axis] + 10 * size.max()
             chart.path([chart.at(line)], GREY, stroke_dasharray="8 4")
-            chart.entries.append((Mark("line", GREY), "empty ground left out"))
+            chart.entries.append((Mark("dashes", GREY), "empty ground left out"))
     return chart
 
 
 def _strip_lines(chart: Chart, facts: Facts, colour: str) -> None:
     pixels = chart.at(facts.scene.photos)
     chart.path((pixels[own[np.r_[0 : len(own) : len(own) // 60 + 1, -1]]] for _, own in facts.scene.strips), colour)
+    chart.entries += [(Mark("line", colour), "strip")] * bool(facts.scene.strips)
 
 
 def _surveyed(chart: Chart, facts: Facts, checks: bool = True, named: bool = False) -> None:
@@ -64,7 +65,7 @@ def _outside(facts: Facts) -> str:
 
 
 def block_map(facts: Facts) -> Html:
-    chart, scene, caption = _map(facts, footprints=True), facts.scene, ""
+    chart, scene, caption = _map(facts, covered=True, full=True), facts.scene, ""
     prints, pixels = chart.at(scene.footprints), chart.at(scene.photos)
     if len(prints) > _MOST_FOOTPRINTS:
         chart.path(prints, "none", close=True, fill="#dcedf8")
@@ -85,7 +86,6 @@ def block_map(facts: Facts) -> Html:
         caption = "The photos do not look straight enough down for footprints."
     if scene.strips:
         _strip_lines(chart, facts, BLUE if len(pixels) <= 500 else SKY)
-        chart.entries.append((Mark("line", BLUE if len(pixels) <= 500 else SKY), "strip"))
         caption += " The block names no strips; these were found from the geometry." * (
             facts.block.photos.strip is None
         )
@@ -97,7 +97,9 @@ def block_map(facts: Facts) -> Html:
         chart.labels(pixels, facts.result.photos["photo"].tolist())
     elif len(scene.strips) <= 12 and facts.block.photos.strip is not None:
         chart.labels(pixels[[own[0] for _, own in scene.strips]], [f"strip {name}" for name, _ in scene.strips])
-    return figure("block-map", "Photos and control", caption + _outside(facts), chart)
+    return figure(
+        "block-map", "Photos and control" if len(scene.surveyed) else "Photos", caption + _outside(facts), chart
+    )
 
 
 def vector_maps(facts: Facts, name: str, title: str, errors: np.ndarray, caption: str) -> list[Html]:
@@ -113,12 +115,17 @@ def vector_maps(facts: Facts, name: str, title: str, errors: np.ndarray, caption
         known = np.isfinite(vectors).any(axis=1)
         if not np.nan_to_num(vectors).any():
             continue
-        chart, vectors = _map(facts), np.nan_to_num(vectors)
+        longest = 36 if known.sum() < _MOST_SYMBOLS else 22
+        chart, vectors = _map(facts, margin=longest - 8), np.nan_to_num(vectors)
         _strip_lines(chart, facts, _FAINT)
-        scale = chart.vector_scale(float(np.hypot(*vectors.T).max()), 36 if known.sum() < 200 else 22, unit)
-        starts, steps = chart.at(facts.scene.surveyed), scale * vectors * (1, -1)
-        for own, colour in ((known & ~facts.check, BLUE), (known & facts.check, RED)):
-            chart.arrows(starts[own], steps[own], colour)
+        # The block is pulled towards its control, whose residuals would vanish at the check points' scale.
+        kinds = [(facts.check, RED, "check"), (~facts.check, BLUE, "control")]
+        kinds = [kind for kind in kinds if vectors[kind[0]].any()]
+        for own, colour, kind in kinds:
+            key = f"{unit}, {kind}" if len(kinds) > 1 else unit
+            scale = chart.vector_scale(float(np.hypot(*vectors[own].T).max()), longest, key, colour=colour)
+            chart.arrows(chart.at(facts.scene.surveyed[own]), scale * vectors[own] * (1, -1), colour)
+        text += " Control and check points have scales of their own." * (len(kinds) > 1)
         _surveyed(chart, facts, checks=bool((known & facts.check).any()), named=True)
         made.append(figure(f"{name}-{at + 1}", f"{title} in {axes}", text + without, chart))
     return made
@@ -153,7 +160,7 @@ def _ellipses(chart: Chart, facts: Facts) -> None:
     shapes = (
         tag("ellipse", rx=a, ry=b, transform=f"translate({x:.1f} {y:.1f})rotate({turn:.0f})")
         for (x, y), a, b, turn in zip(pixels[chosen], scale * major, scale * minor, turns, strict=True)
-        if a <= 60
+        if a <= 30
     )
     chart.parts.append(tag("g", shapes, fill="none", stroke=INK, stroke_width=0.8))
     chart.entries.append((Mark("ring", INK, True), "error ellipse (1 sigma)"))
@@ -183,8 +190,9 @@ def reliability_map(facts: Facts) -> Html:
         chart.marks(chart.at(facts.scene.surveyed[weak]), Mark("triangle", RED), "poorly checked control", names)
     least = (facts.outcome.critical + POWER) / POORLY_CHECKED**0.5
     caption = (
-        f"Poorly checked means a point with two rays, or a redundancy number below {POORLY_CHECKED}: there an error "
-        f"must exceed {least:.0f} sigmas to be found four times out of five. {sites}"
+        f"Poorly checked means a redundancy number below {POORLY_CHECKED}, where an error must exceed {least:.0f} "
+        "sigmas to be found four times out of five; or a point with two rays, where one along their base is never "
+        f"found. {sites}"
     )
     return figure("reliability-map", "Where a blunder could hide", caption, chart)
 
@@ -203,11 +211,11 @@ def blunder_map(facts: Facts) -> Html | None:
     slots = facts.outcome.problem.unknowns.selection.slot[block.photos.names.find(table["photo"][at_photo])]
     places[at_photo] = facts.scene.photos[slots]
 
-    chart, removed = _map(facts), table["action"] == "removed"
+    chart, removed = _map(facts, covered=not facts.scene.aerial), table["action"] == "removed"
     _strip_lines(chart, facts, _FAINT)
     if not facts.scene.strips:
-        chart.dots(chart.at(facts.scene.photos), GREY, 3)
-        chart.entries.append((Mark("dot", GREY), "projection centre"))
+        chart.dots(chart.at(facts.scene.photos), _FAINT, 8 if len(facts.scene.photos) <= 200 else 3)
+        chart.entries.append((Mark("dot", _FAINT), "projection centre"))
     pixels = chart.at(places)
     kinds = [
         (removed & (kind == "image"), Mark("cross", BLUE), "image measurement removed"),

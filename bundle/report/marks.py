@@ -19,6 +19,7 @@ _SHAPES = {
     "diamond": "m0-5l5 5l-5 5l-5-5z",
     "cross": "m-3-3l6 6m0-6l-6 6",
     "line": "m-7 0h14",
+    "dashes": "m-8 0h6m4 0h6",
 }
 
 
@@ -30,7 +31,7 @@ class Mark:
 
     def at(self, pixels: np.ndarray, title: str | None = None) -> Html:
         path = "".join(f"M{x:.1f} {y:.1f}{_SHAPES[self.shape]}" for x, y in pixels.tolist())
-        lines = self.hollow or self.shape in ("cross", "line")
+        lines = self.hollow or self.shape in ("cross", "line", "dashes")
         return tag(
             "path",
             title and tag("title", title),

@@ -56,7 +56,7 @@ def table(caption: str, header: Sequence[str], rows: Iterable[Sequence[Any]], te
     if not (body := [line("td", row) for row in rows]):
         return Html()
     grid = tag("table", tag("caption", caption), tag("thead", line("th", header)), tag("tbody", body))
-    return tag("div", grid, note(remark) if remark else None, class_="table short" if len(body) <= 16 else "table")
+    return tag("div", grid, note(remark) if remark else None, class_="table short" if len(body) <= 20 else "table")
 
 
 def document(title: str, *body: Any) -> str:

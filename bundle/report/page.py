@@ -83,6 +83,8 @@ def _accuracy(facts: Facts) -> Html:
 def _precision(facts: Facts) -> Html:
     if not facts.statistics:
         return Html()
+    if not facts.sites.rms_sigma.any():
+        return tag("p", "Every point is held fixed, so only the photos have a precision. It is in photos.csv.")
     basis = "are scaled by sigma0" if facts.tested else "rest on the stated sigmas alone"
     datum = f" They refer to the {facts.summary['datum']} of the free network." * facts.free
     text = f"The standard deviations {basis}.{datum} They show random errors, not a fault of the datum or the model."

@@ -32,7 +32,7 @@ def histogram(facts: Facts) -> Html | None:
     chart.entries += [(Mark("square", SKY), "image coordinates in use"), (Mark("line", INK), "normal curve")]
     caption = (
         f"Of {total:,.0f} values, {percent(facts.fit.beyond_three / total)} lie beyond ±3, where the normal curve has "
-        f"{percent(1 - erf(3 / 2**0.5))}. The dashes mark the critical value, and the end bars hold all "
+        f"{percent(1 - erf(3 / 2**0.5))}. The dashes mark ±{critical:g}, and the end bars hold all "
         f"beyond ±{REACH:g}."
     )
     return figure("histogram", "Standardised residuals", caption, chart)
@@ -44,11 +44,9 @@ def image_planes(facts: Facts) -> list[Html]:
         (name, camera), unit, frame = cameras[at], facts.scene.image_units[at], facts.scene.frames[at]
         low, size, down = frame[:2], frame[2:] - frame[:2], camera.from_corner
         ticks = [Axis(frame[i], frame[i + 2]).ticks(4) for i in (0, 1)]
-        x, y = (
-            Axis(low[i] - 0.06 * size[i], low[i] + 1.06 * size[i], f"{'xy'[i]} ({unit})", named=ticks[i])
-            for i in (0, 1)
-        )
-        chart = Chart.to_scale(x, y, HALF if len(facts.fit.planes) > 1 else FULL, 400, down)
+        x, y = (Axis(frame[i], frame[i + 2], f"{'xy'[i]} ({unit})", named=ticks[i]) for i in (0, 1))
+        width = FULL if len(facts.fit.planes) == 1 and size[0] > size[1] else HALF
+        chart = Chart.to_scale(x, y, width, 420, down, margin=24)
         chart.path([chart.at(frame[[0, 1, 2, 1, 2, 3, 0, 3]].reshape(4, 2))], INK, close=True, fill="#f7f9fb")
         rows, columns = np.nonzero(count >= min(5, count.max()) if count.any() else count)
         if not len(rows):

@@ -53,7 +53,9 @@ def run_tables(facts: Facts) -> Html:
     again = command(summary["options"])
     return join(
         [
-            tag("p", "To repeat the run, give the files below, with any side files and reading options as before, to:"),
+            tag(
+                "p", "This repeats the run on the files listed below. Add any side files and reading options as before."
+            ),
             tag("pre", again),
         ]
         if again and files

@@ -17,13 +17,14 @@ _LENGTHS = {1.0: "m", 0.3048: "ft", 0.3048006: "US ft"}
 class Scene:
     axes: tuple[int, int, int]
     """Across the map, up the map, and out of it."""
+    aerial: bool
     units: tuple[str, ...]
     """Of X, Y and Z."""
     low: np.ndarray
     high: np.ndarray
-    """The maps' corners. Stray points far from the rest lie outside."""
+    """The maps' corners. Stray points far from the rest lie outside, as may the photos of a close-range block."""
     covered: np.ndarray
-    """(2, 2): the same with the footprints."""
+    """(2, 2): the same with all photos and their footprints."""
     gaps: tuple[Gaps, Gaps]
     """What the maps leave out between parts of the block that lie far apart."""
     photos: np.ndarray
@@ -75,6 +76,7 @@ def make_scene(result: Result, outcome: Outcome) -> Scene:
     surveyed = outcome.collection.find_points(block.points.names.find(result.control["point"]))["position"]
     up = problem.frame.level(problem.values.position)[:, :, 2]
     aerial = np.median(np.einsum("ni,ni->n", problem.values.rotation[:, :, 2], up)) > 0.6
+    aerial &= np.ptp(photos, axis=0).argmax() != 2  # a car's camera may look along -Z, but it travels that way too
 
     shown = np.vstack([_without_strays(sample), photos, surveyed])
     out = 2 if aerial else int(np.argmin(np.ptp(np.percentile(shown, [5, 95], axis=0), axis=0)))
@@ -83,11 +85,14 @@ def make_scene(result: Result, outcome: Outcome) -> Scene:
     shown = shown[:, plane]
     covered = np.vstack([shown, _without_strays(footprints.reshape(-1, 2))])
     apart, least = problem.unknowns.selection.parts.max() > 0, np.ptp(footprints, axis=1).max(initial=0.0)
+    if not (aerial or apart):  # the object is small beside the ring of photos around it
+        shown = np.vstack([_without_strays(sample), surveyed])[:, plane]
     across, along = (_gaps(covered[:, axis], least) if apart else () for axis in (0, 1))
     pad = 0.06 * max(np.ptp(closed(shown[:, 0], across)), np.ptp(closed(shown[:, 1], along))) or 1.0
     metres = problem.frame.metres_per_unit
     return Scene(
         (plane[0], plane[1], out),
+        bool(aerial),
         tuple(_LENGTHS.get(round(float(size), 7), "units") if block.crs else "units" for size in metres),
         shown.min(axis=0) - pad,
         shown.max(axis=0) + pad,
@@ -145,17 +150,31 @@ def _footprints(outcome: Outcome, frames: np.ndarray, up: np.ndarray, sample: np
     return frame.from_local(ground.reshape(-1, 3)).reshape(-1, 4, 3) if down.any() else ground
 
 
+def _flight_lines(position: np.ndarray, rotation: np.ndarray) -> np.ndarray:
+    """Strip numbers from nearness, not from ties: a strip goes on where its photos share no point."""
+    from scipy import sparse
+    from scipy.spatial import KDTree
+
+    from ordering import Graph, find_strips
+
+    count = len(position)
+    distances, others = (found[:, 1:] for found in KDTree(position).query(position, min(count, 13)))
+    near = (distances > 0) & (distances <= 4 * np.median(distances[:, 1]))
+    nearness = sparse.coo_array((1 / distances[near], (np.nonzero(near)[0], others[near])), (count, count))
+    headings = np.arctan2(rotation[:, 1, 0], rotation[:, 0, 0])
+    return find_strips(Graph.from_matrix(nearness, positions=position, headings=headings))
+
+
 def _strips(outcome: Outcome, places: np.ndarray, aerial: bool) -> list[tuple[str, np.ndarray]]:
     problem, photos = outcome.problem, outcome.problem.unknowns.block.photos
     selection, rotation = problem.unknowns.selection, problem.values.rotation
+    flown = aerial and len(places) > 2 and np.median(np.abs(rotation[:, 2, 2])) > 0.95
     if photos.strip is not None:
         coded = photos.strip.take(selection.photos).arrow.dictionary_encode()
         numbers, names = coded.indices.to_numpy(), coded.dictionary.to_pylist()
-    elif aerial and np.median(np.abs(rotation[:, 2, 2])) > 0.95:
-        from ordering import Graph, find_strips
-
-        headings = np.arctan2(rotation[:, 1, 0], rotation[:, 0, 0])
-        numbers = find_strips(Graph.from_matrix(selection.ties, positions=problem.values.position, headings=headings))
+    elif problem.unknowns.strips is not None or flown:
+        numbers = problem.unknowns.strips  # those that have a shift or a drift
+        numbers = _flight_lines(problem.values.position, rotation) if numbers is None else numbers
         names = [str(number + 1) for number in range(numbers.max() + 1)]
     else:
         return []

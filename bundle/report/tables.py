@@ -111,7 +111,10 @@ def control_table(facts: Facts) -> Html:
         "point; it is missing for a fixed point, for one that the block cannot do without, and for one with a single "
         "ray. w is the standardised residual. The detectable error is the least that the test finds four times out of "
         "five, in the point's weakest coordinate. Bold coordinates are suspect, or were removed and so are not in "
-        "the RMS." + _cut(len(rows), int(own.sum()), "largest", "control.csv")
+        "the RMS."
+        + " A |w| over the critical value can pass, since control is tested against the spread of its own residuals."
+        * bool((w[own] > facts.outcome.critical).any())
+        + _cut(len(rows), int(own.sum()), "largest", "control.csv")
     )
     header = ["Point", "dX", "dY", "dZ", "Left out X", "Left out Y", "Left out Z", "Largest |w|", "Detectable error"]
     return table(f"Control points ({facts.scene.unit_note})", header, lines, remark=remark)
@@ -161,7 +164,7 @@ def camera_tables(facts: Facts) -> Html:
             header, lines = ["Parameter", "Value", "σ"], [[line[0], *line[2:4]] for line in lines]
         unit = "mm" if camera.definition.origin == "either" else "pixels"
         remark = f"Lengths are in {unit}." + f" Held at 0: {', '.join(zero)}." * bool(zero)
-        if camera.estimate:
+        if camera.estimate and not any(cameras[earlier][1].estimate for earlier in shown[shown < at]):
             remark += (
                 f" The significance is the change from the given value in units of σ; from {_SIGNIFICANT:g} up it is "
                 f"taken as real. Correlations beyond ±{_CORRELATED} are bold; those with a photo's elements are "
@@ -199,6 +202,8 @@ def groups_table(facts: Facts) -> Html:
     remark = (
         "A group's sigma0 is near 1 where its sigmas are right. With a redundancy under about 10 it is only a hint."
     )
+    if not facts.summary["options"]["reweight"]:
+        header, lines = header[:-1], [line[:-1] for line in lines]
     return table("Groups of observations", header, lines, remark=remark)
 
 
@@ -259,7 +264,8 @@ def blunders_table(facts: Facts) -> Html:
         words = (row[key] or EMPTY for key in ("kind", "photo", "point", "component", "action"))
         lines.append([*words, error if np.isfinite(row["estimate"]) else EMPTY, fixed(row["statistic"], 1), alike])
     remark = (
-        "Each kind has its largest test statistics first. The last column counts the other observations that "
+        "Each kind has its largest test statistics first. The estimated error is measured minus adjusted, so its sign "
+        "is the opposite of a residual's. The last column counts the other observations that "
         "the test cannot tell from this one." + _cut(len(order), len(blunders), "largest", "blunders.csv")
     )
     header = ["Kind", "Photo", "Point", "Component", "Action", "Estimated error", "Statistic", "Alike"]
@@ -271,7 +277,7 @@ def set_aside_table(facts: Facts) -> Html:
     kinds, reasons = aside["kind"], aside["reason"]
     for (kind, reason), count in Counter(zip(kinds, reasons, strict=True)).items():
         names = aside["name"][(kinds == kind) & (reasons == reason)][:4]
-        lines.append([kind, reason, ", ".join(names) + ",…" * (count > 4), f"{count:,}"])
+        lines.append([kind, reason, ", ".join(names) + ", …" * (count > 4), f"{count:,}"])
     return table("Set aside", ["Kind", "Reason", "Names", "Number"], lines, 3, "set_aside.csv names them all.")
 
 

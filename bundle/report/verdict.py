@@ -58,7 +58,7 @@ def _tiles(facts: Facts) -> Html:
         rms = np.sqrt(facts.fit.photo_squares.sum() / (2 * facts.fit.photo_count.sum()))
         tiles.append(("Image residuals", number(rms), f"RMS, {facts.scene.image_unit}"))
     for key, word, at in (("H", "Horizontal", 0), ("V", "Vertical", 2)) if checks else ():
-        tiles.append((f"{word} RMSE", number(checks["rmse"][key]), f"{unit[at]}, at check points"))
+        tiles.append((f"{word} RMSE", number(checks["rmse"][key]), f"{unit[at]}, check points"))
     removed = f"{sum(facts.summary['removed'].values()):,}" if facts.tested else EMPTY
     kept = f"{facts.summary['reported']:,} suspect but kept" if facts.tested else "not tested"
     tiles.append(("Blunders removed", removed, kept))
@@ -180,7 +180,12 @@ def _about_blunders(facts: Facts) -> Iterator[tuple[str, str]]:
             f"Remeasure or remove what is suspect but was kept: {counted(summary['reported'], 'observation')}.",
             "blunders",
         )
-    photos = names.find(table["photo"][(table["kind"] == "image") & (table["action"] == "removed")])
+    gone, surveyed = (table["kind"] == "image") & (table["action"] == "removed"), facts.block.control.names
+    rows = surveyed.find(table["point"][gone])
+    if len(rows := np.unique(rows[rows >= 0])):
+        text = f"Remeasure the surveyed points that lost an image measurement as a blunder: {surveyed.listing(rows)}."
+        yield text, "blunders"
+    photos = names.find(table["photo"][gone])
     lost = np.bincount(photos, minlength=len(names))
     share = len(photos) / (summary["measurements"] + len(photos))
     if share > 0.05:
@@ -201,23 +206,24 @@ def _about_blunders(facts: Facts) -> Iterator[tuple[str, str]]:
 
 
 def _about_fit(facts: Facts) -> Iterator[tuple[str, str]]:
-    before = 0
+    named = False
     for group in facts.result.groups.rows():
         # A variance component's standard deviation is 1 / √(2 r).
         if group["redundancy"] >= 3 and abs(group["sigma0"] - 1) > max(0.1, 3 / np.sqrt(2 * group["redundancy"])):
             text = f"The {group['group']} residuals are {number(group['sigma0'], 2)} times what their sigmas predict. "
             mend = "Look for a systematic error, or raise" if group["sigma0"] > 1 else "You may lower"
-            before += 1
+            named = True
             yield f"{text}{mend} those sigmas.", "residuals"
-    if not before and not facts.summary["global_test"]["passed"] and abs(facts.result.sigma0 - 1) > 0.05:
+    if not named and not facts.summary["global_test"]["passed"] and abs(facts.result.sigma0 - 1) > 0.05:
         yield "Review the stated sigmas; the table of groups shows where they fit least.", "residuals"
-    for camera, plane in facts.fit.planes.items():
-        if facts.systematic_cells(camera).sum() >= max(3, 0.1 * np.count_nonzero(plane[0] >= 5)):
-            name = list(facts.block.cameras)[camera]
-            yield (
-                f"The residuals of camera {name} form a pattern over the image. Estimate more of its parameters.",
-                "cameras",
-            )
+    patterned = [
+        f"“{list(facts.block.cameras)[camera]}”"
+        for camera, plane in facts.fit.planes.items()
+        if facts.systematic_cells(camera).sum() >= max(3, 0.1 * np.count_nonzero(plane[0] >= 5))
+    ]
+    if patterned:
+        text = f"The residuals form a pattern over the image of {listed(patterned)}. Estimate more camera parameters."
+        yield text, "cameras"
     if (poor := (facts.photo_sigma0 > 2 * facts.result.sigma0) & (facts.fit.photo_redundancy >= 10)).any():
         yield (
             f"These photos fit over twice as badly as the block: {facts.block.photos.names.listing(poor)}.",

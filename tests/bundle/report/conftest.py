@@ -71,9 +71,10 @@ def hostile(tmp_path_factory):
         shift="strip",
         estimate="k1,p1",
         blunder_share=0.05,
-        control_blunders=1,
         navigation_blunders=1,
     )
+
+    block.control.position[7, 2] += 1.5  # inside the block, where the blunder can be told from its neighbours
 
     def renamed(names, new):
         return Names([new.get(name, name) for name in names])
