@@ -12,6 +12,8 @@ import tempfile
 import time
 from pathlib import Path
 
+from common import header, row
+
 
 def study(folder: Path, runs: int, workers: int) -> tuple[float, float]:
     """The command's time, and the sum of the adjustments' times divided by the workers."""
@@ -23,9 +25,9 @@ def study(folder: Path, runs: int, workers: int) -> tuple[float, float]:
     seconds = time.perf_counter() - started
     with (out / "runs.csv").open() as table:
         rows = list(csv.DictReader(table))
-    if failed := [row["reason"] for row in rows if row["status"] != "ok"]:
+    if failed := [run["reason"] for run in rows if run["status"] != "ok"]:
         raise SystemExit(f"{len(failed)} runs failed: {failed[0]}")
-    return seconds, sum(float(row["seconds"]) for row in rows) / workers
+    return seconds, sum(float(run["seconds"]) for run in rows) / workers
 
 
 def main() -> int:
@@ -38,10 +40,8 @@ def main() -> int:
         start_up = least - adjusting
         seconds, adjusting = study(Path(folder), given.runs, given.workers)
     ratio = (seconds - start_up) / adjusting
-    print(
-        f"{given.runs} blocks of 18 photos on {given.workers} workers: {seconds:.1f} s, with {start_up:.1f} s of start-up"
-    )
-    print(f"adjusting, for each worker: {adjusting:.1f} s; ratio {ratio:.2f} (target 1.3)")
+    header("blocks of 18 photos", "workers", "the command", "start-up", "adjusting, for each worker", "ratio")
+    row(given.runs, given.workers, *(f"{part:.1f} s" for part in (seconds, start_up, adjusting)), f"{ratio:.2f}")
     return int(ratio > 1.3)
 
 

@@ -11,6 +11,8 @@ import tempfile
 import time
 from pathlib import Path
 
+from common import header, row
+
 from storage import parse_size
 
 
@@ -36,10 +38,12 @@ def main() -> int:
         seconds = aerobundle("adjust", block, "-o", out, *(["--memory", given.memory] if given.memory else []))
         summary, megabytes = json.loads((out / "summary.json").read_text()), (out / "report.html").stat().st_size / 1e6
     own, peak = summary["seconds"]["report"], summary["peak_memory_bytes"]
-    print(f"{summary['photos']:,} photos, {summary['measurements']:,} measurements")
-    print(f"report.html  {megabytes:.2f} MB")
-    print(f"time         {own:.2f} s of {seconds:.1f} s ({own / seconds:.1%})")
-    print(f"peak memory  {peak / 1e6:.0f} MB of the whole run; cap {given.memory or 'none'}")
+    header("photos", "measurements", "report.html", "its time", "the run", "share", "cap", "the run's peak memory")
+    row(
+        *(f"{summary[name]:,}" for name in ("photos", "measurements")),
+        *(f"{megabytes:.1f} MB", f"{own:.1f} s", f"{seconds:.0f} s", f"{own / seconds:.1%}"),
+        *(given.memory or "none", f"{peak / 1e6:,.0f} MB"),
+    )
     return int(megabytes >= 10 or own >= seconds / 5 or (given.memory is not None and peak > parse_size(given.memory)))
 
 

@@ -4,15 +4,18 @@ python benchmarks/sequential.py [--strips 25] [--photos-per-strip 80] [--plot do
 """
 
 import argparse
+import sys
 import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+from common import header, row
 
 import bundle
 from bundle.execution.threads import single_threaded_blas
+from bundle.report.marks import BLUE, RED
 
 TARGET = 20
 
@@ -24,21 +27,20 @@ def seconds(*steps: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def one_point(online: bundle.Sequential, points: np.ndarray, factorisation: float) -> None:
+def one_point(online: bundle.Sequential, points: np.ndarray, factorisation: float) -> float:
+    """Returns the larger share of a factorisation."""
     times, before = [], online.factorizations
     for point in points:
         test = partial(online.f_test, points=[point])
         times.append(
             [seconds(test, partial(online.delete, points=[point])), seconds(partial(online.add, points=[point]), test)]
         )
-    print(f"{len(points)} tie points, one by one; {online.factorizations - before} new factorisations")
-    for name, own in zip(("test and delete", "add and test"), np.array(times[1:]).T, strict=True):
-        median, ratio = np.median(own), factorisation / np.median(own)
-        print(
-            f"  {name:16} median {1e3 * median:.2f} ms, mean {1e3 * own.mean():.2f}, "
-            f"95% {1e3 * np.percentile(own, 95):.2f}: "
-            f"1/{ratio:.0f} of a factorisation, which {'meets' if ratio >= TARGET else 'misses'} 1/{TARGET}"
-        )
+    spans = np.array(times[1:]).T  # the first loads the kernels
+    for name, own in zip(("test a tie point and delete it", "add a tie point and test it"), spans, strict=True):
+        row(f"{name}, mean of {len(own)}", f"{1e3 * own.mean():.1f} ms", f"1/{factorisation / own.mean():.0f}")
+    if more := online.factorizations - before:
+        print(f"These edits made the factor anew {more} times.")
+    return spans.mean(axis=1).max() / factorisation
 
 
 def break_even(online: bundle.Sequential, points: np.ndarray, counts: list[int]) -> tuple[np.ndarray, int]:
@@ -50,7 +52,6 @@ def break_even(online: bundle.Sequential, points: np.ndarray, counts: list[int])
         with single_threaded_blas():
             updating = seconds(partial(state.edit, gone, update=True))
             times.append([updating, seconds(partial(state.edit, back, update=False))])
-        print(f"  {count:6,} points: {times[-1][0]:8.4f} s by downdates, {times[-1][1]:.3f} s anew")
     none = model.rows(model.scope([]))
     for count in np.unique(np.geomspace(1, len(points), 80).astype(int)).tolist():
         if not state._worth_updating(model.rows(model.scope(model.select(None, {"points": points[:count]}))), none):
@@ -62,8 +63,10 @@ def plot(path: Path, counts: list[int], times: np.ndarray, factorisation: float,
     from matplotlib.figure import Figure
 
     axes = (figure := Figure(figsize=(7, 4.2), layout="constrained")).subplots()
-    axes.loglog(counts, times[:, 0], "o-", label="downdates")
-    axes.loglog(counts, times[:, 1], "s-", label="anew: linearise, order, factor")
+    axes.loglog(counts, times[:, 0], "o-", color=BLUE, label="downdates")
+    axes.loglog(counts, times[:, 1], "s-", color=RED, label="anew: linearise, order, factor")
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter("{x:,g}")
     axes.axhline(factorisation, color="grey", linestyle="--", label="the factorisation alone")
     axes.axvline(switch, color="black", linestyle=":", label=f"delete starts anew from {switch:,} points")
     axes.set(xlabel="tie points deleted in one edit", ylabel="seconds", title=title)
@@ -71,7 +74,7 @@ def plot(path: Path, counts: list[int], times: np.ndarray, factorisation: float,
     figure.savefig(path, dpi=110)
 
 
-def main() -> None:
+def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--strips", type=int, default=25)
     parser.add_argument("--photos-per-strip", type=int, default=80)
@@ -83,19 +86,22 @@ def main() -> None:
     with single_threaded_blas():
         factorisation = min(seconds(partial(problem.system.factor, problem.now.equations)) for _ in range(5))
     title = f"{len(block.photos):,} photos, {len(block.observations):,} measurements"
-    print(f"{title}: a Householder factorisation takes {factorisation:.3f} s (the best of 5)")
+    header(title, "time", "of a factorisation")
+    row("a Householder factorisation, best of 5", f"{1e3 * factorisation:.0f} ms", 1)
     start, online = time.perf_counter(), bundle.Sequential(result)
-    print(f"taking over the result: {time.perf_counter() - start:.2f} s")
+    opening = time.perf_counter() - start
+    row("`Sequential(result)`", f"{1e3 * opening:,.0f} ms", f"{opening / factorisation:.1f}")
     ties = sorted(set(result.points["point"]) - set(block.control.names))
     points = np.random.default_rng(0).permutation(ties)[: min(10_000, len(ties) // 3)]
-    one_point(online, points[:200], factorisation)
-    counts = [count for count in (1, 10, 100, 1000, 3000, 10_000) if count <= len(points)]
+    share = one_point(online, points[:201], factorisation)
+    counts = [count for count in (1, 10, 100, 300, 1000, 3000) if count <= len(points)]
     times, switch = break_even(online, points, counts)
     crossing = np.exp(np.interp(np.log(np.median(times[:, 1])), np.log(times[:, 0]), np.log(counts)))
-    print(f"the curves cross at about {crossing:,.0f} points; delete starts anew from {switch:,}")
+    print(f"\nThe curves cross at about {crossing:,.0f} points; `delete` starts anew from {switch:,}.")
     if options.plot:
         plot(options.plot, counts, times, factorisation, switch, title)
+    return int(share > 1 / TARGET)
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())
