@@ -1,6 +1,7 @@
-"""The report's size, time and memory on a large block: python benchmarks/report.py [--strips 100 --memory 1GB].
+"""The report's size, time and memory on a large block: python benchmarks/report.py [--strips 100 --memory 1.5GB].
 
-The targets for 20,000 photos: under 10 MB, under a fifth of the run, and within the memory cap.
+The targets for 20,000 photos: under 10 MB, under a fifth of the run, and within the memory cap. The run eliminates
+no blunders, which makes it as short as a run with statistics can be, and the report's share as large.
 """
 
 import argparse
@@ -18,7 +19,9 @@ from storage import parse_size
 
 def aerobundle(*arguments: object) -> float:
     started = time.perf_counter()
-    subprocess.run([sys.executable, "-m", "bundle.cli", *map(str, arguments)], check=True, stdout=subprocess.DEVNULL)
+    done = subprocess.run([sys.executable, "-m", "bundle.cli", *map(str, arguments)], capture_output=True, text=True)
+    if done.returncode:
+        raise SystemExit(done.stderr[-2000:])
     return time.perf_counter() - started
 
 
@@ -35,7 +38,8 @@ def main() -> int:
         if not block.exists():
             size = ["--strips", given.strips, "--photos-per-strip", given.photos_per_strip]
             aerobundle("simulate", "-o", block, *size, "--navigation", "opk", "--check-points", 100)
-        seconds = aerobundle("adjust", block, "-o", out, *(["--memory", given.memory] if given.memory else []))
+        cap = ["--memory", given.memory] if given.memory else []
+        seconds = aerobundle("adjust", block, "-o", out, "--blunders", "report", *cap)
         summary, megabytes = json.loads((out / "summary.json").read_text()), (out / "report.html").stat().st_size / 1e6
     own, peak = summary["seconds"]["report"], summary["peak_memory_bytes"]
     header("photos", "measurements", "report.html", "its time", "the run", "share", "cap", "the run's peak memory")
