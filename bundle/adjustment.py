@@ -1,6 +1,6 @@
 """The adjustment from end to end: start values → plan → (linearise → factor → step)* → invert → test → results."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from difflib import get_close_matches
 from typing import Any
 
@@ -70,15 +70,35 @@ def run(block: Block, workspace: Workspace, journal: Journal) -> Result:
     """The result owns the workspace from here on."""
     try:
         with single_threaded_blas():
-            return _run(block, workspace, journal)
+            return _run_sparing(block, workspace, journal)
     except BaseException:
         workspace.close(failed=True)
         raise
 
 
-def _run(given: Block, workspace: Workspace, journal: Journal) -> Result:
+def _run_sparing(given: Block, workspace: Workspace, journal: Journal) -> Result:
+    """Each removal is checked against those of its own region. All of them together may still leave too little: then
+    begin again without the few photos concerned, or else without elimination.
+    """
+    checkpoints = Checkpoints(workspace.scratch, given, workspace.options, journal) if workspace.checkpoints else None
+    while True:
+        try:
+            return _run(given, workspace, journal, checkpoints)
+        except AdjustmentError as error:
+            if not (workspace.options.eliminates and error.unknowns and journal.stage != "first" and journal.history):
+                raise
+            loose = {name for name in error.unknowns if given.photos.names.find([name])[0] >= 0}
+        if loose and len(loose | journal.abandoned) <= max(len(given.photos) // 10, 1):
+            journal.abandoned |= loose
+        else:
+            workspace.options, journal.abandoned = replace(workspace.options, blunders="report"), set()
+            journal.warn("Without the suspects the block would be undetermined, so they are all kept, and reported.")
+        journal.stage, journal.rounds, journal.history, checkpoints = "first", 0, [], None
+        workspace.store.clear()
+
+
+def _run(given: Block, workspace: Workspace, journal: Journal, checkpoints: Checkpoints | None) -> Result:
     options = workspace.options
-    checkpoints = Checkpoints(workspace.scratch, given, options, journal) if workspace.checkpoints else None
     problem = starting.make_problem(given, workspace, journal)
     problem.sampling = options.statistics or options.loss != "squares"
 

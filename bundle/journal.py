@@ -16,6 +16,8 @@ class Journal:
     seconds: dict[str, float] = field(default_factory=dict)
     history: list[dict[str, Any]] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    abandoned: set[str] = field(default_factory=set)
+    """The photos that an earlier attempt could not determine once their blunders were removed."""
     stage: str = "first"
     rounds: int = 0
     stopped: str = ""

@@ -47,7 +47,7 @@ def screen(block: Block, local: Block, frame: Frame, workspace: Workspace, journ
     """Choose what takes part. `local` is the block in the Cartesian frame, with start values."""
     workspace.expect(len(block.observations), len(block.points))
     chunks = group_by_point(block, workspace.store)
-    selection = select(block, chunks, initial.started(local))
+    selection = select(block, chunks, initial.started(local), block.photos.names.find(sorted(journal.abandoned)))
     journal.warn(*weaknesses.describe_selection(block, selection), *datum.describe_parts(block, selection))
     position, free = local.photos.position[selection.photos], is_free(block, selection.control_point)
     movable = datum.minimal_constraints(selection, position) if free else np.ones((len(position), 6), bool)

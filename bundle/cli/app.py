@@ -1,5 +1,7 @@
 """The list of commands, and what becomes of their errors."""
 
+import atexit
+import gc
 import sys
 
 import typer
@@ -45,6 +47,11 @@ def _about(
 
 
 def main(arguments: list[str] | None = None) -> None:
+    if arguments is None:
+        # Numba's and SciPy's imports make objects by the hundred thousand, none of them garbage. Searching them again
+        # and again, and once more at the exit, would take a third of a small block's time.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     try:
         app(arguments, prog_name="aerobundle")
     except (InputError, AdjustmentError, OSError) as error:

@@ -144,7 +144,7 @@ class Problem:
     def _pinned(self) -> np.ndarray:
         pinned, of_anchors = self.survey.kind == PIN, self.survey.kind == CONTROL
         pinned[of_anchors] = ~self.weights.alive[self.survey.owner[of_anchors]]
-        return pinned
+        return pinned & ~self.survey.fixed
 
     def _gather(self, values: Values, tallies: list[subblock.Tally]) -> Evaluation:
         survey, weights, pinned = self.survey, self.weights, self._pinned()

@@ -78,15 +78,17 @@ def is_free(block: Block, control_point: np.ndarray) -> bool:
     return not (surveyed or np.isfinite(navigation.position).any() or np.isfinite(navigation.attitude).any())
 
 
-def select(block: Block, chunks: Chunks, started: np.ndarray) -> Selection:
-    """`started` marks the photos that have start values."""
+def select(block: Block, chunks: Chunks, started: np.ndarray, abandoned: np.ndarray) -> Selection:
+    """`started` marks the photos that have start values. `abandoned` lists some that are to be left out all the same."""
     control, navigation = block.control, block.navigation
     control_point = block.points.names.find(control.names)
     rows = np.flatnonzero(~control.check & (control_point >= 0) & np.isfinite(control.position).any(axis=1))
     known, navigated = np.zeros(len(block.points), np.int8), np.zeros(len(block.photos), np.int64)
     known[control_point[rows]] = np.isfinite(control.position[rows]).sum(axis=1)
     navigated[navigation.photo] = np.isfinite(np.hstack([navigation.position, navigation.attitude])).sum(axis=1)
-    census = take_census(chunks, started, navigated, known, needed=5 if is_free(block, control_point) else 6)
+    wanted = started.copy()
+    wanted[abandoned] = False
+    census = take_census(chunks, wanted, navigated, known, needed=5 if is_free(block, control_point) else 6)
     if not census.photos.any():
         raise AdjustmentError(
             "no photo has both start values and enough points. A photo needs 3 control points, or 6 tie points that "
@@ -113,7 +115,8 @@ def select(block: Block, chunks: Chunks, started: np.ndarray) -> Selection:
     tied[points[anchors.hub | ~anchors.free.any(axis=1)]] = tie_points[points] = False
     set_aside = [
         ("photo", "no start values could be found", np.flatnonzero(~started)),
-        ("photo", "too few points", np.flatnonzero(started & ~census.photos)),
+        ("photo", "too few measurements that are not blunders", abandoned),
+        ("photo", "too few points", np.flatnonzero(wanted & ~census.photos)),
         ("point", "fewer than two rays", np.flatnonzero(~usable)),
         ("control", "not measured in any photo", np.flatnonzero(control_point < 0)),
     ]

@@ -18,7 +18,9 @@ GROUP_NAMES = ("control", "navigation position", "navigation attitude", "camera 
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """One entry for each row. Every unknown of an anchor has one, so that a point that is eliminated can be pinned."""
+    """One entry for each row. Every coordinate of an anchor has one: so a point that is eliminated can be pinned, and
+    a fixed coordinate, whose row is empty, can be named as a blunder.
+    """
 
     columns: Columns
     frame: Frame
@@ -33,6 +35,11 @@ class Survey:
 
     def __len__(self) -> int:
         return len(self.kind)
+
+    @cached_property
+    def fixed(self) -> np.ndarray:
+        """A mask of the rows of the fixed coordinates."""
+        return (self.kind == CONTROL) & (self.pattern[:, 9] < 0)
 
     @cached_property
     def _compressed(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -156,7 +163,7 @@ def make_survey(columns: Columns, frame: Frame) -> Survey:
         pieces.append((np.full(len(owner), kind, np.int8), owner, component, sigma[owner, component], pattern))
         return owner, component, pattern
 
-    add(CONTROL, anchors.free, anchors.sigma, columns.of["anchors"])
+    add(CONTROL, np.ones_like(anchors.free), np.where(anchors.free, anchors.sigma, np.nan), columns.of["anchors"])
     slot = unknowns.selection.slot[navigation.photo]
     owner, component, pattern = add(
         POSITION, np.isfinite(navigation.position) & (slot >= 0)[:, None], navigation.sigma_position

@@ -7,7 +7,7 @@ keep apart get their exact common Q_vv from the factor.
 """
 
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import sparse
@@ -73,9 +73,10 @@ def run_round(problem: Problem, snoop: Snoop, critical: float, remove: bool) -> 
         for finding in find_blunders(suspects, snoop.sigma0**2, split=False):
             _note(decisions, finding, track.rows, first_plain, remove)
     for batch in batches:
-        suspects, keys = _exact(problem, snoop, critical, batch)
+        suspects, keys, units = _exact(problem, snoop, critical, batch)
         for finding in find_blunders(suspects, snoop.sigma0**2):
-            _note(decisions, finding, keys, first_plain, remove)
+            errors = [error * units[unit] for unit, error in zip(finding.units, finding.errors, strict=True)]
+            _note(decisions, replace(finding, errors=errors), keys, first_plain, remove)
             if remove and finding.removable:
                 decisions.lost_anchors += [batch[at].anchor for at in finding.lost_points if batch[at].anchor >= 0]
 
@@ -90,7 +91,11 @@ def run_round(problem: Problem, snoop: Snoop, critical: float, remove: bool) -> 
     errors = problem.now.equations.rhs[rows, None] / LEFT_OUT
     sizes = if_let_back(snoop.inverse.hats[rows, None, None] / LEFT_OUT**2, errors)
     weights.noted[out, 1], weights.noted[out, marks.STATISTIC] = errors[:, 0], sizes
-    innocent = rows[sizes < critical * snoop.scales[rows]] if remove else rows[:0]
+    # A control point that is wrong in two coordinates is another point: that its third fits is chance.
+    passes = sizes < critical * snoop.scales[rows]
+    anchor = np.where(problem.survey.kind[rows] == CONTROL, problem.survey.owner[rows], -1)
+    failures = np.bincount(anchor[~passes & (anchor >= 0)], minlength=len(weights.alive) + 1)
+    innocent = rows[passes & (failures[anchor] < 2)] if remove else rows[:0]
     weights.used[innocent], weights.alive[decisions.lost_anchors] = 2, False
     weights.noted = marks.apply_notes(weights.noted, plain, weights.used)
     return returned + len(innocent) + sum(np.count_nonzero(notes[:, marks.ACTION]) for notes in (rays, plain))
@@ -159,7 +164,8 @@ def _clusters(problem: Problem, snoop: Snoop, critical: float) -> list[_Cluster]
         (on_anchors[survey.owner[row]] if survey.kind[row] == CONTROL else clusters).append(cluster)
 
     # A control point is looked at whole, and with all other suspect control: the last photo stands for the datum.
-    anchors, in_use = selection.anchors, problem.observed & (problem.weights.used > 0) & (survey.kind == CONTROL)
+    anchors = selection.anchors
+    in_use = (problem.observed | survey.fixed) & (problem.weights.used > 0) & (survey.kind == CONTROL)
     for anchor, found_on in sorted(on_anchors.items()):
         rays = (anchors.rays["at"] == anchor) & ~anchors.hub[anchor]
         photos = np.append(anchors.rays["photo"][rays], len(selection.photos))
@@ -167,6 +173,8 @@ def _clusters(problem: Problem, snoop: Snoop, critical: float) -> list[_Cluster]
             max(getattr(one, name) for one in found_on) for name in ("size", "coupling", "loudness")
         )
         plain = np.flatnonzero(in_use & (survey.owner == anchor))
+        if survey.fixed[plain].any() and len(found_on) > 1:  # what several rays agree on goes to the datum
+            coupling, loudness = max(coupling, 1.0), max(loudness, size)
         clusters.append(
             _Cluster(
                 anchors.rays["row"][rays],
@@ -220,39 +228,64 @@ def _arrange(clusters: list[_Cluster]) -> tuple[list[Track], list[list[_Cluster]
     return alone, [batch for batch in batches if batch]
 
 
-def _exact(problem: Problem, snoop: Snoop, critical: float, batch: list[_Cluster]) -> tuple[Suspects, np.ndarray]:
-    """The batch's units with their common Q_vv, and their keys. A unit's `point` is its cluster's place in the batch."""
-    first_plain = len(problem.unknowns.block.observations)
+def _exact(
+    problem: Problem, snoop: Snoop, critical: float, batch: list[_Cluster]
+) -> tuple[Suspects, np.ndarray, np.ndarray]:
+    """The batch's units with their common Q_vv; their keys; and what turns their errors into those of a note.
+
+    A unit's `point` is its cluster's place in the batch.
+    """
+    first_plain, survey = len(problem.unknowns.block.observations), problem.survey
     rays = queries.of_measurements(problem, np.concatenate([cluster.rows for cluster in batch]))
     rays = rays.take(np.flatnonzero(rays.scale > LEFT_OUT))
-    plain = queries.of_plain_rows(problem, np.concatenate([cluster.plain for cluster in batch]))
-    functions, keys = (
-        queries.join([rays, plain], problem.system.size),
-        np.concatenate([rays.key[::2], first_plain + plain.key]),
-    )
+    rows = np.concatenate([cluster.plain for cluster in batch])
+    plain, fixed = queries.of_plain_rows(problem, rows[~survey.fixed[rows]]), rows[survey.fixed[rows]]
+    functions, rows = queries.join([rays, plain], problem.system.size), np.append(plain.key, fixed)
+    keys = np.append(rays.key[::2], first_plain + rows)
     starts = offsets(np.where(keys < first_plain, 2, 1))
     owners = {
         int(key): at for at, cluster in enumerate(batch) for key in (*cluster.rows, *(first_plain + cluster.plain))
     }
     point = np.array([owners[key] for key in keys.tolist()], np.int64)
-    local, of_row, own_columns = np.eye(len(functions)) - functions.on_points(), np.repeat(point, np.diff(starts)), {}
-    q = local - problem.system.gram(functions.g)
+    of_row, own_columns = np.repeat(point, np.diff(starts)), {}
+    local = np.eye(len(functions)) - functions.on_points()
+    q, v = local - problem.system.gram(functions.g), functions.v
     for at, cluster in enumerate(batch):
         if cluster.anchor >= 0:
-            columns, rows = problem.columns.of["anchors"][cluster.anchor], np.flatnonzero(of_row == at)
+            columns, own = problem.columns.of["anchors"][cluster.anchor], np.flatnonzero(of_row[: len(v)] == at)
             own_columns[at] = functions.g[:, columns[columns >= 0]].toarray()
-            basis = np.linalg.qr(own_columns[at][rows])[0]
-            local[np.ix_(rows, rows)] -= basis @ basis.T
+            basis = np.linalg.qr(own_columns[at][own])[0]
+            local[np.ix_(own, own)] -= basis @ basis.T
 
-    def survives(at: int, units: np.ndarray) -> bool:
+    # An error of a fixed coordinate is one of all the point's rays at once, in a known proportion. So its row is that
+    # combination of theirs, and to estimate it is to set the coordinate free.
+    units, held = np.ones(len(keys)), np.arange(len(keys) - len(fixed), len(keys))
+    if len(fixed):
+        effects = _effects(problem, functions.g, fixed) * (of_row[: len(v), None] == point[held])
+        units[held] = 1 / np.maximum(np.linalg.norm(effects, axis=0), 1e-300)
+        both = np.hstack([np.eye(len(v)), effects * units[held]])
+        q, local, v = both.T @ q @ both, both.T @ local @ both, v @ both
+
+    def survives(at: int, left: np.ndarray) -> bool:
         if at not in own_columns:
-            return batch[at].track is None or len(units) > 1
-        rows = own_columns[at][suspects.rows(units)]
-        rows = rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
-        return bool((keys[units] < first_plain).any()) and (
-            rows.size == 0 or np.linalg.matrix_rank(rows, tol=1e-3) == rows.shape[1]
+            return batch[at].track is None or len(left) > 1
+        if not np.isin(held[point[held] == at], left).all():  # the plan has no column to set it free with
+            return False
+        own = own_columns[at][suspects.rows(np.setdiff1d(left, held))]
+        own = own / np.maximum(np.linalg.norm(own, axis=1, keepdims=True), 1e-300)
+        return bool((keys[left] < first_plain).any()) and (
+            own.size == 0 or np.linalg.matrix_rank(own, tol=1e-3) == own.shape[1]
         )
 
-    limits = critical * np.concatenate([np.full(len(rays) // 2, snoop.sigma0), snoop.scales[plain.key]])
-    suspects = Suspects(q, functions.v, starts, limits, point, local, survives)
-    return suspects, keys
+    limits = critical * np.append(np.full(len(rays) // 2, snoop.sigma0), snoop.scales[rows])
+    suspects = Suspects(q, v, starts, limits, point, local, survives)
+    return suspects, keys, units
+
+
+def _effects(problem: Problem, g: sparse.csr_array, fixed: np.ndarray) -> np.ndarray:
+    """What an error of 1 in each fixed coordinate adds to rays with the rows g: as much as that shift of the photos."""
+    frame, survey = problem.frame, problem.survey
+    axes = np.linalg.inv(frame.jacobian(frame.to_local(problem.values.anchors[survey.owner[fixed]])))
+    shifts = np.zeros((problem.system.size, 3))
+    shifts[problem.columns.photos[:, :3], np.arange(3)] = 1.0
+    return (g @ shifts) @ axes[np.arange(len(fixed)), :, survey.component[fixed]].T

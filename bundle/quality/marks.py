@@ -20,7 +20,8 @@ REPORTED, ON_TRIAL, FOR_GOOD = range(3)
 
 def apply_notes(earlier: np.ndarray, notes: np.ndarray, used: np.ndarray) -> np.ndarray:
     """Mark the removals in `used`, and return all notes that stand. What was only reported is found anew each round."""
-    index, notes = notes[:, INDEX].astype(np.int64), notes.copy()
+    notes = notes[::-1][np.unique(notes[::-1, INDEX], return_index=True)[1]]
+    index = notes[:, INDEX].astype(np.int64)
     notes[(used[index] == 2) & (notes[:, ACTION] == ON_TRIAL), ACTION] = FOR_GOOD
     used[index[notes[:, ACTION] != REPORTED]] = 0
     stands = (used[earlier[:, INDEX].astype(np.int64)] == 0) & ~np.isin(earlier[:, INDEX], notes[:, INDEX])

@@ -45,7 +45,10 @@ def _sizes(problem: Problem) -> np.ndarray:
 
 def has_gross_errors(problem: Problem) -> bool:
     largest = [problem.now.largest, *(_sizes(problem)[problem.survey.kind == kind].max(initial=0.0) for kind in _KINDS)]
-    return bool((largest > np.maximum(_GROSS, _APART * _scales(problem))).any())
+    # While the rays still miss each other, a sound control point can be far off where they nearly meet.
+    scales = _scales(problem)
+    least = _GROSS * np.array([1.0, *[max(scales[0], 1.0)] * len(_KINDS)])
+    return bool((largest > np.maximum(least, _APART * scales)).any())
 
 
 def reweight(solver: Solver, loss: int) -> None:

@@ -11,7 +11,7 @@ from bundle.model import subblock
 from bundle.model.problem import Problem
 from bundle.model.survey import ATTITUDE, CONTROL, POSITION, PRIOR
 from bundle.quality.joint import TESTABLE
-from bundle.quality.losses import robust_sigma
+from bundle.quality.losses import SQUARES, robust_sigma
 from storage import Store
 
 LEAST_SIGMA0 = 0.01
@@ -106,7 +106,11 @@ def snoop(problem: Problem, critical: float) -> Snoop:
     now, survey, system = problem.now, problem.survey, problem.system
     # The residuals of tie points, standardised as if the photos were error-free, give a sigma0 that errs on the low side.
     threshold = NEAR * critical * max(robust_sigma(now.sample, 0.0), LEAST_SIGMA0)
-    inverse = system.invert(now.equations, Inspector(threshold * (1.2 if problem.measurements > 50_000 else 1.0)))
+    threshold *= 1.2 if problem.measurements > 50_000 else 1.0
+    loss, width = problem.weights.loss[:2]
+    if loss != SQUARES:  # the inspector sees the residuals as the loss has shrunk them
+        threshold /= np.hypot(1.0, 1.5 * threshold / width)
+    inverse = system.invert(now.equations, Inspector(threshold))
     stride = problem.measurements // _SAMPLE + 1
     answers = system.each(_look, lambda k: ([entry[0] for entry in inverse.kept[k]], stride))
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from blocks.names import Names
 from bundle.journal import counted
+from bundle.quality import marks
 from bundle.results.table import Table
 from bundle.results.tables import ASIDE, Outcome
 from bundle.screening.weaknesses import set_aside_sentence
@@ -32,6 +33,13 @@ def _blunders(outcome: Outcome, table: Table, eliminating: bool) -> Iterator[str
     if len(lost := anchors.point[~outcome.living_anchors & (anchors.control >= 0)]):
         names = outcome.problem.unknowns.block.points.names.take(lost)
         yield f"Control points removed whole, since their measurements and their coordinates disagree: {', '.join(names)}."
+    selection, notes = outcome.problem.unknowns.selection, outcome.collection.notes
+    gone = selection.slot[notes["photo"][notes["note"][:, marks.ACTION] != marks.REPORTED]]
+    if len(spoilt := selection.photos[2 * np.bincount(gone, minlength=len(selection.photos)) > selection.measurements]):
+        yield (
+            f"{counted(len(spoilt), 'photo')} lost most measurements as blunders, so what is left may agree by chance: "
+            f"{outcome.problem.unknowns.block.photos.names.listing(spoilt)}. Check the image, its name and its camera."
+        )
     for action, chosen in (("removed as blunders", removed), ("suspect, but kept", ~removed)):
         if len(rows := np.flatnonzero(chosen & (kind == "control") & np.isfinite(table["estimate"]))):
             entries = (

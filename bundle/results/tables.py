@@ -274,7 +274,10 @@ def blunders_table(outcome: Outcome) -> Table:
         text["photo"].append("" if kind == CONTROL else block.photos.names[block.navigation.photo[owner]])
         text["point"].append(problem.unknowns.groups["anchors"].names[owner] if kind == CONTROL else "")
         text["component"].append((ANGLES[block.navigation.convention] if kind == ATTITUDE else "XYZ")[component])
-    notes, of_plain = np.concatenate([rays["note"], plain]), plain[:, 1] * problem.now.sigma[rows]
+    notes, of_plain = (
+        np.concatenate([rays["note"], plain]),
+        plain[:, 1] * np.nan_to_num(problem.now.sigma[rows], nan=1.0),
+    )
     of_plain /= np.where(survey.kind[rows] == ATTITUDE, outcome.unit, 1.0)
     scales = (
         np.ones(len(notes))

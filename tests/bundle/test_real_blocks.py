@@ -94,6 +94,13 @@ def test_elimination_keeps_nearly_everything(shared, name):
     assert (again.redundancy, again.sigma0) == (result.redundancy, approx(result.sigma0, rel=1e-7))
 
 
+def test_camcal_keeps_its_fixed_points_though_the_sheet_is_not_flat(shared):
+    result = adjusted(shared, "camcal", blunders="eliminate")
+    heights = [row for row in result.blunders.rows() if row["kind"] == "control" and row["component"] == "Z"]
+    assert len(heights) == 4 and len({(row["group"], row["action"]) for row in heights}) == 1
+    assert heights[0]["action"] == "reported" and len(result.control) == 4 and len(result.residuals) > 2000
+
+
 def test_ign_68_height_offset(shared):
     block = changed(bundle.read(shared / "blocks/ign-68"), "control", check=np.zeros(2, bool))
     shifted = bundle.adjust(changed(block, "navigation", shift="block"))

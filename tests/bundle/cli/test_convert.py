@@ -11,16 +11,10 @@ import blocks
 import bundle
 from blocks.block import Control
 from blocks.formats import WRITERS
-from bundle.cli.app import main
 from bundle.results.restoring import restore
 from tests.blocks.formats import making
 from tests.blocks.formats.making import BROWN, RADIAL, assert_same, small_block
-
-
-def run(*arguments):
-    with pytest.raises(SystemExit) as ended:
-        main([str(argument) for argument in arguments])
-    return ended.value.code or 0
+from tests.commands import run
 
 
 def adjusted(block):

@@ -84,6 +84,31 @@ def test_a_robust_loss_resists_blunders_and_removes_nothing(loss):
     result = bundle.adjust(block, loss=loss)
     assert result.converged and len(result.residuals) == len(block.observations) and not removed(result)
     assert photo_error(result, truth) < 0.5 * photo_error(bundle.adjust(block, blunders="report"), truth)
+    wrong = planted(block, truth)
+    assert len(wrong & set(zip(result.blunders["photo"], result.blunders["point"], strict=True))) > 0.95 * len(wrong)
+
+
+@pytest.mark.parametrize(("axis", "error"), [(0, 1.0), (1, -2.0), (2, 1.5)])
+def test_a_wrong_fixed_coordinate_is_named_with_its_size(axis, error):
+    block, truth = bundle.simulate(**BLOCK, control_sigma=0)
+    position, name = block.control.position.copy(), block.control.names[3]
+    position[3, axis] += error
+    result = bundle.adjust(changed(block, "control", position=position))
+    (row,) = (row for row in result.blunders.rows() if row["kind"] == "control" and np.isfinite(row["estimate"]))
+    assert (row["point"], row["component"], row["estimate"]) == (name, "XYZ"[axis], approx(error, abs=0.3))
+    assert said(result, "removed whole", name)
+    assert photo_error(result, truth) < 1.3 * photo_error(bundle.adjust(block), truth)
+
+
+@pytest.mark.parametrize("fault", ["noisy", "garbage"])
+def test_a_photo_whose_measurements_are_nearly_all_wrong_is_named(fault):
+    block, truth = bundle.simulate(strips=4, photos_per_strip=10)
+    xy, own, random = block.observations.xy.copy(), block.observations.photo == 14, np.random.default_rng(0)
+    xy[own] = random.normal(xy[own], 5) if fault == "noisy" else random.permutation(xy[own])
+    result = bundle.adjust(changed(block, "observations", xy=xy))
+    assert said(result, "lost most" if fault == "noisy" else "set aside", "blunders", block.photos.names[14])
+    photos = block.photos.names.find(result.photos["photo"])
+    assert np.abs(result.photos.array(*"XYZ") - truth.position[photos])[photos != 14].max() < 0.6
 
 
 def test_a_blunder_has_its_size_and_is_only_listed_in_report_mode():

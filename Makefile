@@ -1,0 +1,29 @@
+PYTHON ?= python3
+EXTRAS ?= test
+BIN := .venv/bin
+
+.PHONY: demo test lint
+
+demo: .venv/core
+	$(BIN)/aerobundle simulate -o demo/block --strips 4 --photos-per-strip 10 --check-points 30 --blunder-share 0.02
+	$(BIN)/aerobundle adjust demo/block -o demo/result
+
+test: .venv/extras-$(EXTRAS)
+	$(BIN)/pytest -n auto --dist worksteal
+
+lint: .venv/extras-$(EXTRAS)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/core: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --only-binary :all: --editable .
+	touch $@
+
+.venv/extras-%: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable '.[$*]'
+	touch $@

@@ -1,0 +1,67 @@
+"""The orderings on a block that gives no hints, and the command that compares them."""
+
+import numpy as np
+import pytest
+
+import bundle
+from bundle.options import ORDERINGS
+from ordering import find_strips
+from tests.commands import rows_of, run
+
+
+def shuffled(**settings):
+    return bundle.simulate(**{"strips": 12, "photos_per_strip": 30, "points_per_photo": 100} | settings, shuffle=True)
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"cross_strips": 2}, {"strips": 6, "forward_overlap": 0.8, "side_overlap": 0.6, "seed": 3}]
+)
+def test_strips_are_found_from_the_geometry(settings):
+    block, truth = shuffled(**settings)
+    assert block.photos.strip is None
+    found = find_strips(bundle.predict(block).graph)
+    assert len(set(zip(found, truth.strip, strict=True))) == len(set(found)) == len(set(truth.strip))
+
+
+def test_the_orderings_limit_the_fill():
+    block, _ = shuffled()
+    fill = {name: bundle.predict(block, ordering=name).factor_nonzeros for name in ORDERINGS}
+    assert fill["strip"] <= 0.6 * fill["natural"] and fill["subblock"] <= 1.3 * fill["dissection"]
+    assert fill["auto"] <= 1.25 * min(fill.values())
+
+
+def test_an_order_from_the_photo_graph_changes_the_fill_and_not_the_result():
+    block, _ = shuffled(strips=3, photos_per_strip=8)
+    graph = bundle.photo_graph(block)
+    assert set(graph) == set(block.photos.names) and min(ties for *_, ties in graph.edges.data("ties")) >= 1
+    order = sorted(graph, key=lambda name: graph.nodes[name]["position"][0])
+    own, natural = (bundle.adjust(block, ordering=ordering) for ordering in (order, "natural"))
+    assert own.ordering == "custom" and own.factor_nonzeros < natural.factor_nonzeros
+    assert own.photos.array("Z", "sigma_Z") == pytest.approx(natural.photos.array("Z", "sigma_Z"), rel=1e-8)
+
+
+@pytest.fixture
+def block(tmp_path):
+    bundle.write(shuffled(strips=4, photos_per_strip=8, estimate="f", relief=150)[0], tmp_path / "block")
+    return tmp_path / "block"
+
+
+def test_predictions_meet_the_runs(block, tmp_path, capsys):
+    out = tmp_path / "out"
+    assert run("stress", block, "-o", out, "--ordering", "strip,natural", "--memory", "none,100MB") == 0
+    rows = rows_of(out / "stress.csv")
+    done = [row for row in rows if row["status"] == "done"]
+    assert len(done) == 4 and all("needs a cap" in row["status"] for row in rows if row["memory"])
+    for row in done:
+        assert row["predicted_nonzeros"] == row["actual_nonzeros"] and float(row["distance"]) < 1e-4
+        assert 1 / 3 < float(row["flops"]) / float(row["predicted_flops"]) < 3
+    assert {path.name for path in out.glob("*.png")} == {"subblocks.png", "sparsity-strip.png", "sparsity-natural.png"}
+    assert len(capsys.readouterr().out.splitlines()) == 9
+
+
+def test_nothing_runs_that_is_only_predicted_or_over_a_limit(block, tmp_path):
+    cases = {"predicted": ["--predict"], "time": ["--time-limit", 0], "memory": ["--memory-limit", "10MB"]}
+    for word, flags in cases.items():
+        assert run("stress", block, "-o", tmp_path / "out", "--ordering", "rcm", *flags) == 0
+        rows = rows_of(tmp_path / "out/stress.csv")
+        assert np.all([word in row["status"] and not row["seconds"] for row in rows]) and len(rows) == 2
