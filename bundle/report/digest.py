@@ -50,7 +50,7 @@ class Fit:
     site_hidden: np.ndarray
     """Measurements, and those in which a blunder could hide; the last entry is for points outside the maps."""
     planes: dict[int, np.ndarray]
-    """For the most used cameras, (5, rows, columns): the count, Σ vx, Σ vy, Σ vx² and Σ vy² in each cell of the image."""
+    """For the most used cameras, (5, rows, columns): the count, Σ vx, Σ vy, Σ vx² and Σ vy² in the image's cells."""
     worst: np.ndarray
     """Rows of point, photo, vx, vy and the larger |w|, for the points with the largest."""
 
@@ -71,10 +71,8 @@ def gather_sites(outcome: Outcome, scene: Scene, points: int) -> Sites:
             xy = arrays["position"][:, (a, b)]
             inside = ((xy >= scene.low) & (xy <= scene.high)).all(axis=1)
             if cell:
-                site = ((scene.closed(np.clip(xy, scene.low, scene.high)) - scene.low) / cell).astype(int) @ (
-                    shape[1],
-                    1,
-                )
+                from_corner = scene.closed(np.clip(xy, scene.low, scene.high)) - scene.low
+                site = (from_corner / cell).astype(int) @ (shape[1], 1)
             else:
                 site = done + np.arange(len(xy))
                 place[site] = xy

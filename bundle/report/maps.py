@@ -116,7 +116,7 @@ def vector_maps(facts: Facts, name: str, title: str, errors: np.ndarray, caption
         if not np.nan_to_num(vectors).any():
             continue
         longest = 36 if known.sum() < _MOST_SYMBOLS else 22
-        chart, vectors = _map(facts, margin=longest - 8), np.nan_to_num(vectors)
+        chart, vectors = _map(facts, margin=longest), np.nan_to_num(vectors)
         _strip_lines(chart, facts, _FAINT)
         # The block is pulled towards its control, whose residuals would vanish at the check points' scale.
         kinds = [(facts.check, RED, "check"), (~facts.check, BLUE, "control")]

@@ -14,6 +14,7 @@ from bundle.report.markup import Html, number, percent
 from bundle.results.tables import ANGLES
 
 _MOST_LEGIBLE = 400  # photos along one axis
+_LONGEST = 45  # pixels, of an arrow in the image
 
 
 def histogram(facts: Facts) -> Html | None:
@@ -46,7 +47,7 @@ def image_planes(facts: Facts) -> list[Html]:
         ticks = [Axis(frame[i], frame[i + 2]).ticks(4) for i in (0, 1)]
         x, y = (Axis(frame[i], frame[i + 2], f"{'xy'[i]} ({unit})", named=ticks[i]) for i in (0, 1))
         width = FULL if len(facts.fit.planes) == 1 and size[0] > size[1] else HALF
-        chart = Chart.to_scale(x, y, width, 420, down, margin=24)
+        chart = Chart.to_scale(x, y, width, 420, down, margin=_LONGEST / 2 + 2)
         chart.path([chart.at(frame[[0, 1, 2, 1, 2, 3, 0, 3]].reshape(4, 2))], INK, close=True, fill="#f7f9fb")
         rows, columns = np.nonzero(count >= min(5, count.max()) if count.any() else count)
         if not len(rows):
@@ -55,7 +56,9 @@ def image_planes(facts: Facts) -> list[Html]:
         means = (np.stack(sums[:2], axis=-1) / np.maximum(count, 1)[:, :, None])[rows, columns]
         cell = size[0] / count.shape[1] * chart.inner / (chart.x.high - chart.x.low)
         steps = (
-            means * (1, 1 if down else -1) * chart.vector_scale(float(np.hypot(*means.T).max()), min(cell, 45), unit)
+            means
+            * (1, 1 if down else -1)
+            * chart.vector_scale(float(np.hypot(*means.T).max()), min(cell, _LONGEST), unit)
         )
         clear = facts.systematic_cells(at)[rows, columns]
         chart.dots(centres, GREY, 2.5)

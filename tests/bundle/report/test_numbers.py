@@ -109,6 +109,14 @@ def test_footprints_are_the_size_that_was_flown():
     assert [len(photos) for _, photos in scene.strips] == [6, 6, 6]
 
 
+@pytest.mark.parametrize("more", [{}, {"forward_overlap": 0.8, "side_overlap": 0.6, "cross_strips": 2}])
+def test_strips_that_are_not_named_are_found(more):
+    block, truth = bundle.simulate(strips=4, photos_per_strip=9, points_per_photo=40, shuffle=True, **more)
+    result, flown = bundle.adjust(block), np.array(list(truth.strip))
+    found = {frozenset(photos.tolist()) for _, photos in gather(result, result._outcome).scene.strips}
+    assert found == {frozenset(np.flatnonzero(flown == strip).tolist()) for strip in flown}
+
+
 def test_an_axis_with_a_gap_keeps_its_scale_and_its_true_values():
     axis = Axis(0, 20, gaps=((10, 1000),))
     assert axis.share([0, 5, 500, 1005, 1010]) == pytest.approx([0, 0.25, 0.5, 0.75, 1])

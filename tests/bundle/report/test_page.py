@@ -124,6 +124,16 @@ def test_a_block_with_no_redundancy_claims_no_test(report, tmp_path):
     result, page = report(bundle.read(folder))
     assert result.redundancy == 0 and "nothing in it was tested" in page.text and "histogram" not in page.ids
     assert "nan" not in page.text.split()
+    assert "Every point is held fixed" in page.text and "precision-plan" not in page.ids
+
+
+def test_a_surveyed_point_that_lost_a_measurement_is_named(report):
+    block, _ = bundle.simulate(**SMALL)
+    points = block.points.names.find(block.control.names)
+    best = np.bincount(block.observations.point)[points].argmax()
+    block.observations.xy[np.flatnonzero(block.observations.point == points[best])[0]] += 20
+    _, page = report(block)
+    assert f"lost an image measurement as a blunder: {block.control.names[best]}." in page.text
 
 
 def test_the_checksums_and_the_command_reproduce_the_run(tmp_path):

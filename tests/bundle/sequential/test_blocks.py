@@ -146,6 +146,12 @@ def test_a_result_is_taken_over_and_edited(settings):
     agrees_with_batch(online, of_covariances=1e-5)
 
 
+def test_an_edited_block_does_not_pass_for_its_files(tmp_path):
+    bundle.write(simulated(), tmp_path / "block")
+    result = bundle.adjust(bundle.read(tmp_path / "block"))
+    assert result.summary["inputs"] and not bundle.adjust(Sequential(result).block).summary["inputs"]
+
+
 def test_several_cameras_with_a_prior():
     block = simulated(estimate="f", navigation="positions")
     (camera,) = block.cameras.values()

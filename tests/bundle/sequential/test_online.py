@@ -149,6 +149,19 @@ def test_a_bad_line_gets_a_message_and_the_work_goes_on(online):
     assert len(Path("linear.journal").read_text().splitlines()) == 8
 
 
+def test_the_operators_slips_get_their_mends(online):
+    block = bundle.simulate(strips=2, photos_per_strip=3, points_per_photo=40)[0]
+    bundle.write(block, "block")
+    photo, point = block.photos.names[block.observations.photo[0]], block.points.names[block.observations.point[0]]
+    lines = f"test image {photo} {point}\nadd all\n"
+    lines += f"add image {photo} =1+1 1,5 2,5\nAdd Image {photo} =1+1 1.5 2.5\nsave out"
+    _, out, err = online(lines, "block")
+    assert "it is on file, so add it first" in err and "with a decimal point" in err
+    assert "not determined: point =1+1 X Y Z\n" in out
+    for file in ("unknowns.csv", "residuals.csv", "block/observations.csv"):
+        assert "'=1+1" in (text := Path("out", file).read_text()) and text.count("=1+1") == text.count("'=1+1")
+
+
 def test_bad_json_gets_an_answer_each(online):
     bundle.write(johnson_resection(), "block")
     bad = [
