@@ -22,7 +22,7 @@ def main() -> None:
         browser = driver.chromium.launch(executable_path=shutil.which("chromium"), args=QUIET)
         page = browser.new_page(offline=True, device_scale_factor=1.5)
         page.goto(Path(folder, "report.html").as_uri())
-        page.locator("#precision .figures").screenshot(path=picture)
+        page.locator("#precision .figures").screenshot(path=picture, style=".figures { padding: 0 16px; }")
         browser.close()
 
 

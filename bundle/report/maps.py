@@ -124,7 +124,9 @@ def vector_maps(facts: Facts, name: str, title: str, errors: np.ndarray, caption
         for own, colour, kind in kinds:
             key = f"{unit}, {kind}" if len(kinds) > 1 else unit
             scale = chart.vector_scale(float(np.hypot(*vectors[own].T).max()), longest, key, colour=colour)
-            chart.arrows(chart.at(facts.scene.surveyed[own]), scale * vectors[own] * (1, -1), colour)
+            drawn = np.flatnonzero(own)[np.argsort(-np.hypot(*vectors[own].T))[:_MOST_SYMBOLS]]
+            chart.arrows(chart.at(facts.scene.surveyed[drawn]), scale * vectors[drawn] * (1, -1), colour)
+            text += f" Only the {len(drawn)} largest at {kind} points are drawn." * bool(len(drawn) < own.sum())
         text += " Control and check points have scales of their own." * (len(kinds) > 1)
         _surveyed(chart, facts, checks=bool((known & facts.check).any()), named=True)
         made.append(figure(f"{name}-{at + 1}", f"{title} in {axes}", text + without, chart))

@@ -51,12 +51,18 @@ def table(caption: str, header: Sequence[str], rows: Iterable[Sequence[Any]], te
     """The first `text` columns are words, and the rest are numbers. A table with no rows is left out."""
 
     def line(cell: str, values: Sequence[Any]) -> Html:
-        return join(tag("tr", (tag(cell, v, class_="t" if at < text else None) for at, v in enumerate(values))), "\n")
+        cells = (tag(cell, v, class_=_text_class(v) if at < text else None) for at, v in enumerate(values))
+        return join(tag("tr", cells), "\n")
 
     if not (body := [line("td", row) for row in rows]):
         return Html()
     grid = tag("table", tag("caption", caption), tag("thead", line("th", header)), tag("tbody", body))
     return tag("div", grid, note(remark) if remark else None, class_="table short" if len(body) <= 20 else "table")
+
+
+def _text_class(value: Any) -> str:
+    """A name that is broken over two lines reads as another name, so only a long one may be."""
+    return "t whole" if len(str(value)) <= 16 and " " not in str(value) else "t"
 
 
 def document(title: str, *body: Any) -> str:

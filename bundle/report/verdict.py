@@ -1,6 +1,7 @@
 """The top of the page: what came of the adjustment, and what to look at next, in plain sentences."""
 
 from collections.abc import Iterator
+from math import erfc
 
 import numpy as np
 
@@ -128,6 +129,9 @@ def _removed(facts: Facts) -> str:
     else:
         text = "No observation was removed as a blunder."
     text += f" Suspect but kept: {counted(summary['reported'], 'observation')}." * bool(summary["reported"])
+    by_chance = round(facts.fit.histogram.sum() * erfc(facts.outcome.critical / 2**0.5))
+    if by_chance and (gone or summary["reported"]):
+        text += f" In a block of this size, chance alone makes about {counted(by_chance, 'measurement')} fail the test."
     nouns = {"photo": "photo", "point": "point", "control": "surveyed point"}
     unused = [counted(aside.count(kind), noun) for kind, noun in nouns.items() if kind in aside]
     return text + f" Set aside, with no part in the result: {listed(unused)}." * bool(unused)

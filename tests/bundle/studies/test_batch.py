@@ -89,7 +89,7 @@ def test_a_process_that_dies_costs_only_its_own_task():
 
 def cluster(**settings):
     distributed = pytest.importorskip("distributed", reason="Dask is the extra `cluster`")
-    return distributed.LocalCluster(host="127.0.0.1", dashboard_address=None, silence_logs=50, **settings)
+    return distributed.LocalCluster(host="127.0.0.1", dashboard_address="127.0.0.1:0", silence_logs=50, **settings)
 
 
 def test_dask_gives_what_local_processes_gave(finished, tmp_path):
