@@ -93,7 +93,7 @@ def main() -> int:
     row("`Sequential(result)`", f"{1e3 * opening:,.0f} ms", f"{opening / factorisation:.1f}")
     ties = sorted(set(result.points["point"]) - set(block.control.names))
     points = np.random.default_rng(0).permutation(ties)[: min(10_000, len(ties) // 3)]
-    share = one_point(online, points[:201], factorisation)
+    share = one_point(online, points[:501], factorisation)  # enough to include a check of all points for drift
     counts = [count for count in (1, 10, 100, 300, 1000, 3000) if count <= len(points)]
     times, switch = break_even(online, points, counts)
     crossing = np.exp(np.interp(np.log(np.median(times[:, 1])), np.log(times[:, 0]), np.log(counts)))

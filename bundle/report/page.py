@@ -16,9 +16,11 @@ from bundle.report.run import run_tables
 from bundle.report.verdict import verdict
 from bundle.results.result import Result
 from bundle.results.tables import Outcome
+from storage.budget import release_memory
 
 
 def write_report(result: Result, outcome: Outcome, path: Path) -> None:
+    release_memory()  # what writing the tables has freed still counts towards a cap
     path.write_text(render(gather(result, outcome)), "utf-8", errors="replace")
 
 

@@ -142,18 +142,17 @@ def _section(at: int, factor: list[str], study: Study, rows: list[Row], measures
     return tag("section", tag("h2", f"Against {factor[0]}"), tag("p", text) if text else None, figures(*plots))
 
 
-def _averages(study: Study, rows: list[Row], measures: list[Measure]) -> Html:
+def _averages(caption: str, study: Study, rows: list[Row], measures: list[Measure]) -> Html:
     names = [name for factor in study.factors for name in factor]
-    groups, measures = _grouped(rows, names), [m for m in measures if m.title not in ("Sigma0", "Peak memory")]
-    columns = [(m, of) for m in measures for of in (m.value, m.predicted) if of]
+    groups, columns = _grouped(rows, names), [(m, of) for m in measures for of in (m.value, m.predicted) if of]
     lines = [
         [*map(shown, key), len(own), *(number(m.average(own, of)) for m, of in columns)]
         for key, own in list(groups.items())[:_MOST_ROWS]
     ]
     header = [*(name.replace("_", " ") for name in names), "Runs"]
     header += [f"{m.title if of is m.value else 'Predicted'} ({m.unit})" for m, of in columns]
-    remark = f"The first {_MOST_ROWS} of {len(groups):,} combinations. " * (len(groups) > _MOST_ROWS)
-    return table("Averages", header, lines, len(names), remark + "runs.csv has every run, with more columns.")
+    remark = f"The first {_MOST_ROWS} of {len(groups):,} combinations." * (len(groups) > _MOST_ROWS)
+    return table(caption, header, lines, len(names), remark) if columns else Html()
 
 
 def _failures(study: Study, rows: list[Row]) -> Html:
@@ -182,7 +181,9 @@ def render(study: Study, rows: list[Row]) -> str:
         _failures(study, bad),
         [_section(at, factor, study, good, measures) for at, factor in enumerate(factors, 1)] if good else None,
         tag("h2", "The study"),
-        _averages(study, good, measures),
+        _averages("Root mean squares", study, good, [measure for measure in measures if measure.squares]),
+        _averages("Means", study, good, [measure for measure in measures if not measure.squares]),
+        note("runs.csv has every run, with more columns. The study's file follows."),
         tag("pre", study.text),
     )
     return document(study.title, tag("main", body))
