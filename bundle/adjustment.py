@@ -21,6 +21,7 @@ from bundle.quality.elimination import run_round
 from bundle.quality.snooping import Snoop, snoop
 from bundle.results.result import Result, make_result
 from bundle.resuming import Checkpoints
+from bundle.screening.drifting import Drifting, Watch
 from bundle.screening.offsets import find_offset
 from bundle.workspace import Workspace
 
@@ -77,24 +78,33 @@ def run(block: Block, workspace: Workspace, journal: Journal) -> Result:
 
 
 def _run_sparing(given: Block, workspace: Workspace, journal: Journal) -> Result:
-    """Each removal is checked against those of its own region. All of them together may still leave too little: then
-    begin again without the few photos concerned, or else without elimination.
-    """
+    """Begin again, with a warning, where the way to the minimum shows that too much was asked of the block."""
     checkpoints = Checkpoints(workspace.scratch, given, workspace.options, journal) if workspace.checkpoints else None
     while True:
         try:
             return _run(given, workspace, journal, checkpoints)
+        except Drifting as drift:
+            given, sentence = drift.restrained(given)
+            journal.warn(sentence)
         except AdjustmentError as error:
             if not (workspace.options.eliminates and error.unknowns and journal.stage != "first" and journal.history):
                 raise
-            loose = {name for name in error.unknowns if given.photos.names.find([name])[0] >= 0}
-        if loose and len(loose | journal.abandoned) <= max(len(given.photos) // 10, 1):
-            journal.abandoned |= loose
-        else:
-            workspace.options, journal.abandoned = replace(workspace.options, blunders="report"), set()
-            journal.warn("Without the suspects the block would be undetermined, so they are all kept, and reported.")
+            _remove_less(given, error, workspace, journal)
         journal.stage, journal.rounds, journal.history, checkpoints = "first", 0, [], None
         workspace.store.clear()
+
+
+def _remove_less(block: Block, error: AdjustmentError, workspace: Workspace, journal: Journal) -> None:
+    """Each removal is checked against those of its own region. All together may still leave too little: then do
+    without the few photos concerned, or else without elimination.
+    """
+    found = block.photos.names.find(error.unknowns)
+    loose = set(block.photos.names.take(found[found >= 0]))
+    if loose and len(loose | journal.abandoned) <= max(len(block.photos) // 10, 1):
+        journal.abandoned |= loose
+    else:
+        workspace.options, journal.abandoned = replace(workspace.options, blunders="report"), set()
+        journal.warn("Without the suspects the block would be undetermined, so they are all kept, and reported.")
 
 
 def _run(given: Block, workspace: Workspace, journal: Journal, checkpoints: Checkpoints | None) -> Result:
@@ -103,7 +113,7 @@ def _run(given: Block, workspace: Workspace, journal: Journal, checkpoints: Chec
     problem.sampling = options.statistics or options.loss != "squares"
 
     for _ in range(_MOST_LOST_WORKERS):
-        solver = Solver(problem, journal, options.max_iterations)
+        solver = Solver(problem, journal, options.max_iterations, watch=Watch(problem))
         try:
             if checkpoints is not None:
                 solver.checkpoint = lambda: checkpoints.save(problem)
@@ -123,15 +133,14 @@ def converge(solver: Solver, options: Options) -> None:
     problem, journal = solver.problem, solver.journal
     with journal.phase("iterate", "Linearising"):
         problem.evaluate()
+        plain = False
         if journal.stage == "first":
-            plain = solver.converge(
-                lambda: options.loss != "squares" or (options.eliminates and robust.has_gross_errors(problem))
-            )
-            journal.stage = (
-                "review" if plain and not (options.eliminates and robust.has_gross_errors(problem)) else "robust"
-            )
-        else:
-            plain = False
+            if options.loss == "squares" and not options.eliminates:
+                plain = solver.converge()
+            elif options.eliminates:
+                plain = solver.converge(lambda: robust.is_needed(problem, len(journal.history)))
+                plain = plain and journal.converged and not robust.is_needed(problem, None)
+            journal.stage = "review" if plain else "robust"
         if journal.stage == "robust":
             if options.eliminates:
                 robust.remove_gross_errors(solver)

@@ -25,6 +25,7 @@ class Solver:
     journal: Journal
     max_iterations: int
     checkpoint: Callable[[], None] = lambda: None
+    watch: Callable[[], None] = lambda: None
     usable: bool = False
     """Whether there is an undamped factor, at whatever values."""
     damping: float = 0.0
@@ -105,6 +106,7 @@ class Solver:
                 "passes": passes,
             }
         )
+        self.watch()
         self.checkpoint()
         return expected, accepted
 

@@ -24,7 +24,7 @@ from storage import Store
 
 _GROSS, _APART = 100.0, 12.0  # sigmas, and times the typical residual
 _WIDTHS = {HUBER: 2.0, CAUCHY: 3.0}  # in robust sigmas
-_FAR = 8.0
+_FAR, _SLOW = 8.0, 15  # robust sigmas; iterations
 _KINDS = (CONTROL, POSITION, ATTITUDE)
 
 
@@ -43,12 +43,16 @@ def _sizes(problem: Problem) -> np.ndarray:
     )
 
 
-def has_gross_errors(problem: Problem) -> bool:
+def is_needed(problem: Problem, iterations: int | None) -> bool:
+    """Whether there are gross errors, as seen after so many plain iterations, or at their end."""
     largest = [problem.now.largest, *(_sizes(problem)[problem.survey.kind == kind].max(initial=0.0) for kind in _KINDS)]
-    # While the rays still miss each other, a sound control point can be far off where they nearly meet.
     scales = _scales(problem)
+    if iterations is not None and iterations >= _SLOW:  # large residuals are what makes Gauss-Newton crawl
+        return bool((largest > np.minimum(_GROSS, _FAR * scales)).any())
+    # While the rays still miss each other, a sound control point can be far off where they nearly meet.
     least = _GROSS * np.array([1.0, *[max(scales[0], 1.0)] * len(_KINDS)])
-    return bool((largest > np.maximum(least, _APART * scales)).any())
+    # At the end, many gross errors have spread so widely that none stands apart.
+    return bool((largest > (least if iterations is None else np.maximum(least, _APART * scales))).any())
 
 
 def reweight(solver: Solver, loss: int) -> None:
