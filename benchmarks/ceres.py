@@ -116,7 +116,8 @@ def compare(name, folder):
     if name in ("aerial-2000", "drone-1000"):
         own, theirs = apart(our_peak, folder), apart(peer, folder, fixed, False, 1e12, "SPARSE_SCHUR", False, 1)[3]
         print(
-            f"\nPeak memory: {own / 1e6:.0f} MB with all statistics, Ceres {theirs / 1e6:.0f} MB without; ratio {own / theirs:.2f}"
+            f"\nPeak memory: {own / 1e6:.0f} MB with all statistics, Ceres {theirs / 1e6:.0f} MB "
+            f"without; ratio {own / theirs:.2f}"
         )
 
 

@@ -1,4 +1,6 @@
-"""What a user waits for before any arithmetic: `--help`, a small block as a whole command, and the first compilation."""
+"""What a user waits for before any arithmetic: `--help`, a small block as a whole command, and the first
+compilation.
+"""
 
 import os
 import subprocess

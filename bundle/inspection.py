@@ -72,8 +72,8 @@ def _workspace(block: Block, options: dict[str, Any], journal: Journal) -> Itera
 def check(block: Block, *, progress: Progress | None = None, **options: Any) -> Diagnosis:
     """What is wrong or weak in a block. `adjust` reports the same. Of its options, those on memory and threads count.
 
-    Hinges show only in a factor, so the equations are factored once; an offset between navigation and control shows only
-    near the solution, so a block with both is given a few trial steps.
+    Hinges show only in a factor, so the equations are factored once; an offset between navigation and control shows
+    only near the solution, so a block with both is given a few trial steps.
     """
     journal = Journal(progress)
     with _workspace(block, options, journal) as workspace:

@@ -67,6 +67,9 @@ class Solver:
                 journal.stopped, self.damping = "no step lowers the cost, however much it is damped", 0.0
                 return True
         journal.stopped = f"the cost was still falling after {self.max_iterations} iterations"
+        if self.max_iterations >= 50 and journal.history[-20]["sum_of_squares"] - problem.now.cost < 2 * variance:
+            journal.converged, journal.stopped, self.damping = True, "the cost falls by less than its noise", 0.0
+            journal.warn("The iteration ended in a flat valley, where some unknowns are hardly determined.")
         return True
 
     def step(self, share: float, enough: float, negligible: float = 0.0) -> tuple[float, bool]:

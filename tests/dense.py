@@ -1,4 +1,6 @@
-"""A slow dense adjustment that shares no arithmetic with the engine: Euler angles, numerical derivatives, an inverse."""
+"""A slow dense adjustment that shares no arithmetic with the engine: Euler angles, numerical derivatives, an
+inverse.
+"""
 
 from types import SimpleNamespace
 

@@ -98,7 +98,7 @@ def summarise(result: "Result", output: Path) -> str:
     import numpy as np
 
     summary = result.summary
-    test, removed = summary["global_test"], summary["removed"]
+    test, removed, seconds = summary["global_test"], summary["removed"], sum(result.seconds.values())
     verdict = (
         ""
         if test is None
@@ -107,8 +107,8 @@ def summarise(result: "Result", output: Path) -> str:
         else "; the given sigmas are too " + ("small" if result.sigma0 > 1 else "large")
     )
     lines = [
-        f"Adjusted {summary['photos']:,} photos, {summary['points']:,} points and {summary['measurements']:,} measurements "
-        f"in {result.iterations} iterations ({sum(result.seconds.values()):.1f} s; {result.solver}, {result.ordering}).",
+        "Adjusted {photos:,} photos, {points:,} points and {measurements:,} measurements ".format_map(summary)
+        + f"in {result.iterations} iterations ({seconds:.1f} s; {result.solver}, {result.ordering}).",
         f"  sigma0    {result.sigma0:.4f} with redundancy {result.redundancy:,}{verdict}",
     ]
     errors = result.control.array("dX", "dY", "dZ")

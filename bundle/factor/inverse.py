@@ -187,7 +187,7 @@ def reduced_rows(
     first, end = tracks.ray_starts[track : track + 2].tolist()
     rays, tails = np.arange(end - first), slice(*tracks.tail_starts[[first, end]].tolist())
     columns = (tracks.lead[first:end, None] + np.arange(6)).ravel()
-    dense = np.zeros((len(rays), 2, len(rays), 6))
+    dense: np.ndarray = np.zeros((len(rays), 2, len(rays), 6))
     dense[rays, :, rays] = jacobian.lead[first:end]
     dense = dense.reshape(len(rays), 2, -1)
     if tails.stop > tails.start:

@@ -10,6 +10,7 @@ from bundle.factor.partitions import Tree, boundary_places
 from bundle.factor.rows import Fronts, Tracks
 from bundle.factor.simd import kernel
 from ordering.plan import inverse, offsets, ranges
+from storage.files import Arrays
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Layout:
     """Of the nodes that the partition eliminates."""
     compression_flops: float
 
-    def items(self) -> dict[str, dict[str, np.ndarray]]:
+    def items(self) -> dict[str, Arrays]:
         """What the partition's tasks read."""
         sizes = {"front_rows": self.front_rows, "node_widths": self.node_widths}
         return {"fronts": self.fronts._asdict() | sizes, "tracks": self.tracks._asdict()}

@@ -25,8 +25,8 @@ def trouble(system: System, equations: Equations) -> str | None:
     if system.solver in ORTHOGONAL or pivot > TROUBLE_NORMAL:
         return None
     return (
-        f"The pivots of the {system.solver} solver show that it has lost about {-2 * np.log10(pivot):.0f} of 16 digits. "
-        "Use the householder solver, which loses half as many."
+        f"The pivots of the {system.solver} solver show that it has lost about "
+        f"{-2 * np.log10(pivot):.0f} of 16 digits. Use the householder solver, which loses half as many."
     )
 
 

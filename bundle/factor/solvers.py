@@ -28,7 +28,9 @@ def reduce_partition(
     damping: np.ndarray,
     triangles: list[np.ndarray],
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """Reduce the rows and the children's triangles, which it uses up. Returns R, the triangles to hand on, the flops."""
+    """Reduce the rows and the children's triangles, which it uses up. Returns R, the triangles to hand on,
+    the flops.
+    """
     widths = np.diff(fronts.column_starts)
     handed, rows = widths - fronts.pivots, front_rows + (fronts.pivots if len(damping) else 0)
     tops = fronts.stack_at + handed * (handed + 3) // 2

@@ -1,7 +1,8 @@
 """What is done to one partition, wherever it lives. A task takes the store there and the partition's number, and only
 what crosses the partition's boundary goes in or comes out.
 
-The items are `fronts-k`, `tracks-k`, `factor-k` and `hats-k`. The rays' values come from a `Source`, which may compute them anew.
+The items are `fronts-k`, `tracks-k`, `factor-k` and `hats-k`. The rays' values come from a `Source`, which may compute
+them anew.
 """
 
 from collections.abc import Callable
@@ -101,7 +102,9 @@ def invert(
 
 
 def gram(store: Store, k: int, y: np.ndarray, pivots: int) -> tuple[np.ndarray, np.ndarray]:
-    """Rᵀ Z = Y for many columns, in the fronts that they reach. Returns this partition's part of ZᵀZ, and Y's boundary."""
+    """Rᵀ Z = Y for many columns, in the fronts that they reach. Returns this partition's part of ZᵀZ, and Y's
+    boundary.
+    """
     from scipy.linalg import solve_triangular
 
     fronts, factor = _factor(store, k)

@@ -1,8 +1,8 @@
 """A linear problem on the sparse factor, with exact constraints B x + w = 0 as a border.
 
 Sparse constraints also enter as ordinary rows. That changes nothing where they hold, and lets them give the rank that A
-may lack. A dense one would fill R, so it stays out; unit rows E then stand in for the rank, and the border takes them out
-again. With C = [B; E] and Σ from the factor, the cofactors are Σ - Σ Cᵀ (C Σ Cᵀ - diag(0, I))⁻¹ C Σ.
+may lack. A dense one would fill R, so it stays out; unit rows E then stand in for the rank, and the border takes them
+out again. With C = [B; E] and Σ from the factor, the cofactors are Σ - Σ Cᵀ (C Σ Cᵀ - diag(0, I))⁻¹ C Σ.
 """
 
 from dataclasses import replace

@@ -95,7 +95,8 @@ def least_squares(
     warnings = [factorisation.warning] if factorisation.warning else []
     if options.eliminates and (kept := [row["row"] for row in rows if row["action"] == "reported"]):
         warnings.append(
-            f"{counted(len(kept), 'suspect row')} stayed in, since the unknowns would not be determined without: {kept}."
+            f"{counted(len(kept), 'suspect row')} stayed in, since the unknowns would not be "
+            f"determined without: {kept}."
         )
     return Solution(
         x,
@@ -128,7 +129,8 @@ def _matrix(name: str, given: Any, vector_name: str, vector: Any) -> tuple[spars
         raise InputError(f"{name} and {vector_name} must be a matrix and a vector of numbers ({error})") from error
     if matrix.ndim != 2 or 0 in matrix.shape or matrix.shape[0] != len(values):
         raise InputError(
-            f"{name} has the shape {matrix.shape} and {vector_name} has {len(values)} entries; give a matrix with a row for each"
+            f"{name} has the shape {matrix.shape} and {vector_name} has {len(values)} entries; give a "
+            "matrix with a row for each"
         )
     matrix.sum_duplicates()
     matrix.eliminate_zeros()

@@ -1,7 +1,7 @@
 """The collinearity equations and their derivatives.
 
-With d = P - C and (u, v, w) = Rᵀ d, the camera's model gives the residual and its derivatives D by (u, v, w). A row a of
-D Rᵀ is then the derivative by P; -a is that by C; and a × d is that by a turn t, with R ← exp([t]×) R.
+With d = P - C and (u, v, w) = Rᵀ d, the camera's model gives the residual and its derivatives D by (u, v, w). A row a
+of D Rᵀ is then the derivative by P; -a is that by C; and a × d is that by a turn t, with R ← exp([t]×) R.
 """
 
 from typing import Any, NamedTuple
@@ -14,7 +14,9 @@ from bundle.factor.simd import helper, kernel, pointer
 from bundle.quality.losses import LEFT_OUT, weigh
 
 ROTATION, UP, REFRACTION, MOVABLE, POSE = 3, 12, 15, 16, 22
-"""A pose is a row of C, R, the unit vertical, the coefficient of refraction, and 1 or 0 for each of its six unknowns."""
+"""A pose is a row of C, R, the unit vertical, the coefficient of refraction, and 1 or 0 for each of its six
+unknowns.
+"""
 
 
 class Rays(NamedTuple):

@@ -160,7 +160,7 @@ def move_points(
         first, end = np.int64(tracks.ray_starts[track]), np.int64(tracks.ray_starts[track + 1])
         p, s = pointer(points, 3 * track), pointer(steps, 3 * track)
         # The step is judged from the camera for which it is longest against the distance.
-        longest, seen_from = 0.0, first
+        longest, seen_from = 0.0, int(first)
         for ray in range(first, end):
             old, new = pointer(before, rays.photo[ray] * POSE), pointer(rays.poses, rays.photo[ray] * POSE)
             step = (s[0] + old[0] - new[0]) ** 2 + (s[1] + old[1] - new[1]) ** 2 + (s[2] + old[2] - new[2]) ** 2
@@ -220,7 +220,7 @@ def find_consensus(
             np.int64(tracks.ray_starts[track + 1]),
             pointer(points, 3 * track),
         )
-        count, best, most, backers = end - first, np.inf, 0, 0
+        count, best, most, backers = int(end - first), np.inf, 0, 0
         pairs = min(count * (count - 1) // 2, 60)
         for attempt in range(pairs + 2):  # where it is; pairs at each distance in the list; the best again
             x, y, z = p[0], p[1], p[2]
@@ -240,7 +240,7 @@ def find_consensus(
                     residuals[ray, side] = out[side] * rays.weight[ray] if ahead else np.inf
                 square = residuals[ray, 0] ** 2 + residuals[ray, 1] ** 2
                 if square < limit * limit:
-                    agreeing, which = agreeing + 1, which + (ray - first + 1) ** 3
+                    agreeing, which = agreeing + 1, which + (ray - int(first) + 1) ** 3
                 cost += square if square < limit * limit else limit * limit
             if agreeing > most:
                 most, backers, contested[track], best = agreeing, which, False, np.inf

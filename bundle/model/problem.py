@@ -129,10 +129,10 @@ class Problem:
             axes = np.swapaxes(np.linalg.inv(self.frame.jacobian(anchors[:, 0])), 1, 2)
             free_first = np.argsort(~self.unknowns.selection.anchors.free, axis=1, kind="stable")
             anchors[:, 1:] = np.take_along_axis(axes, free_first[:, :, None], axis=1)
-        anchors = anchors.reshape(-1, 12)
+        flat = anchors.reshape(-1, 12)
         common = {"loss": self.weights.loss[:2].copy(), "factor": self.weights.factors[-1:].copy()}
         return [
-            {"poses": poses[share.photos], "cameras": values.cameras[share.cameras], "anchors": anchors[share.anchors]}
+            {"poses": poses[share.photos], "cameras": values.cameras[share.cameras], "anchors": flat[share.anchors]}
             | common
             for share in self.shares
         ]

@@ -56,7 +56,7 @@ class Selection:
     def parts(self) -> np.ndarray:
         """The number of the connected part that each photo belongs to. A fixed point connects nothing."""
         rays = self.anchors.rays
-        joins = self.anchors.free.any(axis=1)[rays["at"]]
+        joins = self.anchors.free[rays["at"]].any(axis=1)
         first = rays["photo"][np.searchsorted(rays["at"], rays["at"])]
         a = np.concatenate(
             [np.repeat(np.arange(len(self.photos)), np.diff(self.ties.indptr)), rays["photo"][joins], first[joins]]
@@ -79,7 +79,9 @@ def is_free(block: Block, control_point: np.ndarray) -> bool:
 
 
 def select(block: Block, chunks: Chunks, started: np.ndarray, abandoned: np.ndarray) -> Selection:
-    """`started` marks the photos that have start values. `abandoned` lists some that are to be left out all the same."""
+    """`started` marks the photos that have start values. `abandoned` lists some that are to be left out all
+    the same.
+    """
     control, navigation = block.control, block.navigation
     control_point = block.points.names.find(control.names)
     rows = np.flatnonzero(~control.check & (control_point >= 0) & np.isfinite(control.position).any(axis=1))

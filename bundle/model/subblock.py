@@ -88,9 +88,8 @@ def _tally(store: Store, k: int, state: Arrays, stride: int, reuse: Arrays | Non
             share[share > 0.1]
         )
         largest = float(np.abs(arrays["rhs"] if live.all() else arrays["rhs"][live]).max())
-    return Tally(
-        cost, gain, sums[0], sums[1], np.count_nonzero(live), np.count_nonzero(arrays["kind"] == FREE), sample, largest
-    )
+    rays, free = int(np.count_nonzero(live)), int(np.count_nonzero(arrays["kind"] == FREE))
+    return Tally(cost, gain, sums[0], sums[1], rays, free, sample, largest)
 
 
 def _spent(store: Store, k: int) -> Arrays | None:
@@ -175,7 +174,7 @@ def settle(store: Store, k: int, view: Arrays, intersect: bool, limit: float) ->
         misfits = back[~(steps[back, 0] < limit**2)]
         state["status"][misfits] = before["status"][misfits]
     store.put(f"state-{k}", state)
-    return np.count_nonzero((state["status"] == SOUND) != (before["status"] == SOUND)), misses
+    return int(np.sum((state["status"] == SOUND) != (before["status"] == SOUND))), misses
 
 
 def middle(store: Store, k: int) -> np.ndarray:

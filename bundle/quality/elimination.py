@@ -2,12 +2,13 @@
 
 The residuals of two different points are correlated only through the photos, by at most c c', where an observation's
 coupling c² is the photos' share of its hat value over its redundancy number. In a dense block c is small, and most
-suspect points are regions by themselves, with the Q_vv that the selected inverse gave. Suspects that this bound does not
-keep apart get their exact common Q_vv from the factor.
+suspect points are regions by themselves, with the Q_vv that the selected inverse gave. Suspects that this bound does
+not keep apart get their exact common Q_vv from the factor.
 """
 
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -98,7 +99,7 @@ def run_round(problem: Problem, snoop: Snoop, critical: float, remove: bool) -> 
     innocent = rows[passes & (failures[anchor] < 2)] if remove else rows[:0]
     weights.used[innocent], weights.alive[decisions.lost_anchors] = 2, False
     weights.noted = marks.apply_notes(weights.noted, plain, weights.used)
-    return returned + len(innocent) + sum(np.count_nonzero(notes[:, marks.ACTION]) for notes in (rays, plain))
+    return returned + len(innocent) + sum(int(np.count_nonzero(notes[:, marks.ACTION])) for notes in (rays, plain))
 
 
 def _mark(store: Store, k: int, notes: np.ndarray, limit: float) -> int:
@@ -121,7 +122,7 @@ def _note(decisions: Decisions, finding: Finding, keys: np.ndarray, first_plain:
         else marks.ON_TRIAL
     )
     group = keys[finding.units].min()
-    entries = [
+    entries: list[tuple[int, Any, float]] = [
         *zip(finding.units, finding.errors, finding.statistics, strict=True),
         *((unit, [np.nan], np.nan) for unit in lost),
     ]
@@ -134,7 +135,7 @@ def _note(decisions: Decisions, finding: Finding, keys: np.ndarray, first_plain:
 
 def _clusters(problem: Problem, snoop: Snoop, critical: float) -> list[_Cluster]:
     survey, selection, none = problem.survey, problem.unknowns.selection, np.zeros(0, np.int64)
-    clusters, on_anchors = [], defaultdict(list)
+    clusters, on_anchors = list[_Cluster](), defaultdict[int, list[_Cluster]](list)
 
     def strengths(v: np.ndarray, q: np.ndarray, local: np.ndarray, limit: float) -> tuple[float, float, float]:
         tested = q > TESTABLE

@@ -1,8 +1,8 @@
 """Molnar's joint estimate, within one region: which observations have errors, given their block of Q_vv.
 
-For a set b, the errors are e = Q_bb⁻¹ v_b with the cofactors Q_bb⁻¹, and they take v_bᵀ e off the sum of squares. All of
-this is read from [[Q, v], [vᵀ, 0]] after Gauss-Jordan sweeps on the rows of b, and the other rows then hold what would
-be left without b. So a member can be added or let go at the cost of one sweep.
+For a set b, the errors are e = Q_bb⁻¹ v_b with the cofactors Q_bb⁻¹, and they take v_bᵀ e off the sum of squares. All
+of this is read from [[Q, v], [vᵀ, 0]] after Gauss-Jordan sweeps on the rows of b, and the other rows then hold what
+would be left without b. So a member can be added or let go at the cost of one sweep.
 
 A unit is one observation: a row, or the two rows of an image measurement. Here v is measured minus adjusted, in sigmas.
 """

@@ -1,7 +1,7 @@
 """Any element of Q_vv, and of the unknowns' cofactors, from the sparse factor.
 
-A linear function of the unknowns is, once the points are eliminated, a part q on its own point and a sparse row g on the
-nodes. Two of them have the cofactor g Σ g'ᵀ, plus q · q' if their point is the same.
+A linear function of the unknowns is, once the points are eliminated, a part q on its own point and a sparse row g on
+the nodes. Two of them have the cofactor g Σ g'ᵀ, plus q · q' if their point is the same.
 """
 
 from dataclasses import dataclass, fields

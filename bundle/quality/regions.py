@@ -1,5 +1,5 @@
-"""Molnar's extended procedure on a block of Q_vv: split it into regions, estimate the errors of each jointly, and decide
-what can be removed. It serves blocks and linear problems alike.
+"""Molnar's extended procedure on a block of Q_vv: split it into regions, estimate the errors of each jointly, and
+decide what can be removed. It serves blocks and linear problems alike.
 """
 
 from collections.abc import Callable, Iterator

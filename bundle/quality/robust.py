@@ -136,7 +136,9 @@ def _restore_loose_anchors(problem: Problem, removed: np.ndarray) -> None:
 
 
 def _remove_rays(store: Store, k: int, limit: float, anchor_limit: float) -> np.ndarray:
-    """Remove the rays that disagree with most of their point's. Returns the block's rows of the anchors' rays that go."""
+    """Remove the rays that disagree with most of their point's. Returns the block's rows of the anchors' rays
+    that go.
+    """
     before, arrays, rows = store.get(f"state-{k}"), subblock.linearised(store, k), store.get(f"origin-{k}")["row"]
     state = {**before, **{name: before[name].copy() for name in ("points", "used", "status")}}
     tracks, rays, _ = subblock.rays_with(store, k, state)

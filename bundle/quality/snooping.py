@@ -1,6 +1,9 @@
-"""Data snooping: every observation's standardised residual, a robust sigma0, and the tracks that deserve a closer look."""
+"""Data snooping: every observation's standardised residual, a robust sigma0, and the tracks that deserve a
+closer look.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -45,8 +48,7 @@ class Inspector:
         return sorted(kept, key=lambda entry: entry[0])
 
 
-@dataclass(frozen=True, eq=False)
-class Track:
+class Track(NamedTuple):
     """A suspect track's rays that are in use."""
 
     partition: int
@@ -104,7 +106,8 @@ def _look(store: Store, k: int, flagged: list[int], stride: int) -> tuple[np.nda
 def snoop(problem: Problem, critical: float) -> Snoop:
     """Invert and test. The factor must be that of the current equations."""
     now, survey, system = problem.now, problem.survey, problem.system
-    # The residuals of tie points, standardised as if the photos were error-free, give a sigma0 that errs on the low side.
+    # The residuals of tie points, standardised as if the photos were error-free, give a sigma0 that errs on the low
+    # side.
     threshold = NEAR * critical * max(robust_sigma(now.sample, 0.0), LEAST_SIGMA0)
     threshold *= 1.2 if problem.measurements > 50_000 else 1.0
     loss, width = problem.weights.loss[:2]
@@ -136,7 +139,7 @@ def snoop(problem: Problem, critical: float) -> Snoop:
                 on_point, on_nodes = on_point[rows[:, None], rows], on_nodes[rows[:, None], rows]
             if len(own):
                 local = np.eye(len(on_point)) - on_point
-                tracks.append(Track(k, *details, local, local - on_nodes))
+                tracks.append(Track._make([k, *details, local, local - on_nodes]))
     return Snoop(
         inverse, sigma0, scales, standardised, tracks, *(sum(answer[at] for answer in answers) for at in (1, 2))
     )

@@ -20,7 +20,10 @@ def remarks(outcome: Outcome, blunders: Table, control: Table, correlations: Tab
         if len(points := np.sort(aside["point"][aside["status"] == status])):
             yield set_aside_sentence("point", reason, len(points), names.listing(points))
     if outcome.problem.now.redundancy < 1:
-        yield "The block has no redundancy: nothing checks it, and its standard deviations rest on the given sigmas alone."
+        yield (
+            "The block has no redundancy: nothing checks it, and its standard deviations rest on the "
+            "given sigmas alone."
+        )
     if outcome.tests is not None:
         yield from _blunders(outcome, blunders, eliminating)
         yield from _check_points(outcome, control)
@@ -32,7 +35,10 @@ def _blunders(outcome: Outcome, table: Table, eliminating: bool) -> Iterator[str
     anchors = outcome.problem.unknowns.selection.anchors
     if len(lost := anchors.point[~outcome.living_anchors & (anchors.control >= 0)]):
         names = outcome.problem.unknowns.block.points.names.take(lost)
-        yield f"Control points removed whole, since their measurements and their coordinates disagree: {', '.join(names)}."
+        yield (
+            "Control points removed whole, since their measurements and their coordinates disagree: "
+            f"{', '.join(names)}."
+        )
     selection, notes = outcome.problem.unknowns.selection, outcome.collection.notes
     gone = selection.slot[notes["photo"][notes["note"][:, marks.ACTION] != marks.REPORTED]]
     if len(spoilt := selection.photos[2 * np.bincount(gone, minlength=len(selection.photos)) > selection.measurements]):
@@ -69,10 +75,10 @@ def _check_points(outcome: Outcome, table: Table) -> Iterator[str]:
     )
     far = (np.abs(errors) > outcome.critical * sigma) & control.check[rows, None]
     if far.any() and outcome.problem.unknowns.movable.all():
-        entries = [
-            f"{table['point'][row]} ({', '.join(f'd{axis} {errors[row, at]:+.3g}' for at, axis in enumerate('XYZ') if far[row, at])})"
-            for row in np.flatnonzero(far.any(axis=1))
-        ]
+        entries = []
+        for row in np.flatnonzero(far.any(axis=1)):
+            offsets = (f"d{'XYZ'[at]} {errors[row, at]:+.3g}" for at in np.flatnonzero(far[row]))
+            entries.append(f"{table['point'][row]} ({', '.join(offsets)})")
         more = f" and {len(entries) - 12} more" * (len(entries) > 12)
         yield f"Check points that are farther off than their precision allows: {', '.join(entries[:12])}{more}."
 

@@ -142,7 +142,8 @@ class Result:
     ) -> "Labelled":
         """A submatrix of Q_vv, in the observations' units.
 
-        An image measurement is (photo, point). Control is a point or (point, "Z"); navigation a photo or (photo, "kappa").
+        An image measurement is (photo, point). Control is a point or (point, "Z"); navigation a photo or (photo,
+        "kappa").
         """
         from bundle.results import questions
 
@@ -195,7 +196,8 @@ def make_result(problem: Problem, tests: Snoop | None, workspace: Workspace, jou
             )
         if (inner := inner_constraints(problem, chosen)) is None:
             journal.warn(
-                f"With more than {MOST_PARTS} parts, precision refers to one held photo in each, not to inner constraints."
+                f"With more than {MOST_PARTS} parts, precision refers to one held photo in each, not "
+                "to inner constraints."
             )
     squares = float(
         now.cost

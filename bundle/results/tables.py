@@ -87,7 +87,9 @@ class Outcome:
 
 
 def orientations(problem: Problem) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The photos' positions and rotations as the user's system has them, and d(X, Y, Z, omega, phi, kappa) / d(unknowns)."""
+    """The photos' positions and rotations as the user's system has them, and d(X, Y, Z, omega, phi, kappa) /
+    d(unknowns).
+    """
     frame, values = problem.frame, problem.values
     to_level = np.swapaxes(frame.level(values.position), 1, 2)
     rotation, jacobian = to_level @ values.rotation, np.zeros((len(to_level), 6, 6))
@@ -116,7 +118,7 @@ def photos_table(outcome: Outcome) -> Table:
         g = inner.datum.motions(problem.values.position, selection.parts, turning=True)
         cofactors = inner.transformed(cofactors, g, inner.on_nodes[columns])
     names, cofactors = ("X", "Y", "Z", *ANGLES["opk"]), jacobian @ cofactors @ np.swapaxes(jacobian, 1, 2)
-    table = {"photo": problem.unknowns.block.photos.names.take(selection.photos)}
+    table: dict[str, Any] = {"photo": problem.unknowns.block.photos.names.take(selection.photos)}
     table |= spread(names, np.hstack([position, rotations.to_opk(rotation) / outcome.unit]))
     return Table.of(table | spread(names, outcome.sigmas(cofactors), "sigma_"))
 
@@ -187,7 +189,7 @@ def control_table(outcome: Outcome) -> Table:
     found = outcome.collection.find_points(problem.unknowns.selection.control_point)
     of_anchors, own = outcome.of_rows(CONTROL, len(anchors)), anchors.control >= 0
     of_anchors["loo_"] = _left_out(outcome, of_anchors["d"])
-    table = {"point": control.names, "role": Names(np.where(control.check, "check", "control"))}
+    table: dict[str, Any] = {"point": control.names, "role": Names(np.where(control.check, "check", "control"))}
     table |= spread("XYZ", found["position"] - control.position, "d") | spread(
         "XYZ", outcome.sigmas(found["cofactors"][:, UPPER]), "sigma_"
     )
@@ -215,7 +217,7 @@ def _left_out(outcome: Outcome, residuals: np.ndarray) -> np.ndarray:
 
 def navigation_table(outcome: Outcome) -> Table:
     block, slot = outcome.problem.unknowns.block, outcome.problem.unknowns.selection.slot
-    navigation, table = block.navigation, {}
+    navigation, table = block.navigation, dict[str, Any]()
     positions, attitudes = (
         outcome.of_rows(POSITION, len(navigation)),
         outcome.of_rows(ATTITUDE, len(navigation), outcome.unit),

@@ -22,7 +22,9 @@ _WEAK = 10.0  # how much less well than the control itself the block's edge may 
 
 
 def motions(offsets: np.ndarray) -> np.ndarray:
-    """(n, 3, 7): how points at these offsets from a centre move under three shifts, three turns and a change of scale."""
+    """(n, 3, 7): how points at these offsets from a centre move under three shifts, three turns and a change
+    of scale.
+    """
     return np.concatenate(
         [np.broadcast_to(np.eye(3), (len(offsets), 3, 3)), -cross_matrix(offsets), offsets[:, :, None]], axis=2
     )
@@ -66,8 +68,9 @@ def check_datum(unknowns: Unknowns, values: Values, frame: Frame) -> list[str]:
         what = "the block" if len(parts) == 1 else f"the part with the photos {names.listing(np.arange(len(names)))}"
         if len(places) == 0 and len(parts) == 1:
             raise AdjustmentError(
-                "the photos that can be adjusted have neither control nor navigation: what the block has lies in photos "
-                "or points that were set aside. Measure more, or leave it out to adjust a free network",
+                "the photos that can be adjusted have neither control nor navigation: what the block "
+                "has lies in photos or points that were set aside. Measure more, or leave it out to "
+                "adjust a free network",
                 names,
             )
         if len(places) == 0:
@@ -103,8 +106,9 @@ def check_datum(unknowns: Unknowns, values: Values, frame: Frame) -> list[str]:
             labels = [*block.points.names.take(anchors.point[own]), *block.photos.names.take(navigation.photo[flown])]
             full = np.isfinite(sigma[:, :2]).all(axis=1)
             raise AdjustmentError(
-                f"the datum of {what} is not determined: {_name_motions(axes[free], places[full], np.array(labels)[full])}"
-                f"{'' if navigation.shift == 'none' else ' (navigation positions with a shift do not hold a position)'}. "
+                f"the datum of {what} is not determined: "
+                f"{_name_motions(axes[free], places[full], np.array(labels)[full])}"
+                f"{' (navigation positions with a shift do not hold a position)' * (navigation.shift != 'none')}. "
                 "Give at least two full control points and a third height, well off the line between them",
                 names,
             )
@@ -114,7 +118,8 @@ def check_datum(unknowns: Unknowns, values: Values, frame: Frame) -> list[str]:
         if len(photos) > 1 and spread.max() > _WEAK * np.nanmedian(sigma):
             sentences.append(
                 f"The datum of {what} is weak: what holds it is clustered or nearly on a line, so an error there is "
-                f"{spread.max() / np.nanmedian(sigma):.0f} times as large at the far edge. Add control near the corners."
+                f"{spread.max() / np.nanmedian(sigma):.0f} times as large at the far edge. Add control "
+                "near the corners."
             )
     return sentences
 
@@ -136,7 +141,8 @@ def _name_motions(free: np.ndarray, places: np.ndarray, labels: np.ndarray) -> s
         found.append("tilts" if len(axes) == 2 and np.abs(axes[:, 2]).max() < 0.3 else "rotations")
     if np.linalg.norm(free[:, 6]) > 0.3:
         found.append("a change of scale")
-    return f"nothing holds it against {', '.join(found[:-1])}{' and ' if found[1:] else ''}{found[-1] if found else 'a shift'}"
+    *others, last = found or ["a shift"]
+    return f"nothing holds it against {', '.join(others)}{' and ' * bool(others)}{last}"
 
 
 def undetermined(problem: "Problem") -> AdjustmentError:
@@ -165,8 +171,8 @@ def undetermined(problem: "Problem") -> AdjustmentError:
         causes.append("Estimate fewer camera or navigation parameters, give them priors, or add control")
     elif moving.any() and not moving.all():
         causes.append(
-            f"{counted(int(moving.sum()), 'photo')} can move against the rest, as when they hang on one point or on a line of "
-            "points. Measure more tie points between them and the rest, or give them control"
+            f"{counted(int(moving.sum()), 'photo')} can move against the rest, as when they hang on "
+            "one point or on a line of points. Measure more tie points between them and the rest, or give them control"
         )
     else:
         causes.append("Add control or tie points")

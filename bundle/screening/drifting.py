@@ -1,10 +1,11 @@
 """A focal length that the block does not determine.
 
-Vertical photos of flat ground show only the ratio of the focal length to the height. Noise still tilts the floor of that
-valley, mostly toward a focal length of 0, and least squares would slide down it for hundreds of iterations.
+Vertical photos of flat ground show only the ratio of the focal length to the height. Noise still tilts the floor of
+that valley, mostly toward a focal length of 0, and least squares would slide down it for hundreds of iterations.
 """
 
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +18,7 @@ _SPAN, _MOVED, _GAINED = 5, 0.03, 0.03  # in so many iterations: this share of a
 _PRIOR = 0.01
 
 
-def _focal(names: tuple[str, ...]) -> list[str]:
+def _focal(names: Sequence[str]) -> list[str]:
     return [name for name in names if name in ("f", "fx", "fy")]
 
 

@@ -1,6 +1,7 @@
 """Mistakes that run through a whole table: exchanged axes, wrong units, mirrored images.
 
-Each is a hypothesis. It is named when the rays miss their points widely as things stand, and hit them once it is undone.
+Each is a hypothesis. It is named when the rays miss their points widely as things stand, and hit them once it is
+undone.
 """
 
 from collections.abc import Iterator
@@ -82,7 +83,10 @@ def refuse_mistaken_control(unknowns: Unknowns, values: Values, frame: Frame, to
 def _coordinate_variants(xyz: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
     yield "its easting and northing are swapped. X is east and Y is north; exchange the two columns", xyz[:, [1, 0, 2]]
     for factor, unit in ((FOOT, "feet against metres"), (1 / FOOT, "metres against feet")):
-        mend = f"too {'large' if factor < 1 else 'small'} by the factor {1 / FOOT:.4f} ({unit}). Convert them, or give that table its own crs"
+        mend = (
+            f"too {'large' if factor < 1 else 'small'} by the factor {1 / FOOT:.4f} ({unit}). Convert "
+            "them, or give that table its own crs"
+        )
         yield f"its coordinates are {mend}", xyz * factor
         yield f"its heights are {mend}", xyz * (1, 1, factor)
 

@@ -41,13 +41,14 @@ def _outside_frames(block: Block) -> list[str]:
         rows = np.flatnonzero((x < left) | (x > right) | (y < top) | (y > bottom))
         own = frames[block.photos.camera[batch.photo[rows]]]
         beyond = np.maximum(own[:, :2] - batch.xy[rows], batch.xy[rows] - own[:, 2:]).max(axis=1, initial=0.0)
-        count += np.count_nonzero(beyond)
+        count += int(np.count_nonzero(beyond))
         if beyond.max(initial=0.0) > worst:
             row, worst = rows[beyond.argmax()], beyond.max()
             example = f"point {block.points.names[batch.point[row]]} in photo {block.photos.names[batch.photo[row]]}"
     if count == 0:
         return []
     return [
-        f"{counted(count, 'measurement')} outside the image's frame {'was' if count == 1 else 'were'} used; the farthest, "
+        f"{counted(count, 'measurement')} outside the image's frame {'was' if count == 1 else 'were'} "
+        "used; the farthest, "
         f"by {worst:.3g}, is {example}. If there are many, check the camera's width and height."
     ]

@@ -78,6 +78,13 @@ def test_mismatches_of_hundreds_of_pixels(share):
     assert len(lost) <= 0.005 * len(block.points)
 
 
+def test_mismatches_so_many_that_none_stands_apart():
+    settings = {"strips": 3, "photos_per_strip": 14, "points_per_photo": 40, "jitter": 3, "relief": 0, "seed": 110}
+    block, _ = bundle.simulate(**settings, control="none", mismatch_share=0.1, estimate="f,x0,y0,k1,k2,p1,p2")
+    result = bundle.adjust(block)
+    assert result.converged and result.sigma0 == approx(1, abs=0.15)
+
+
 @pytest.mark.parametrize("loss", ["huber", "cauchy"])
 def test_a_robust_loss_resists_blunders_and_removes_nothing(loss):
     block, truth = bundle.simulate(**BLOCK, blunder_share=0.2)

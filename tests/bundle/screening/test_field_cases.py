@@ -203,6 +203,14 @@ def test_a_flat_block_cannot_tell_the_focal_length_from_the_height():
     assert said(bundle.adjust(block), "correlated", "f with photo Z")
 
 
+@pytest.mark.parametrize("seed", [0, 5])
+def test_a_focal_length_that_nothing_holds_does_not_drift_to_zero(seed):
+    settings = {"strips": 4, "points_per_photo": 100, "relief": 0, "jitter": 0, "control": "corners", "seed": seed}
+    result = bundle.adjust(simulated(**settings, estimate="f,x0,y0,k1,k2,p1,p2")[0])
+    assert result.converged and result.cameras["value"][0] == approx(80, abs=2)
+    assert said(result, "focal length", "correlated", "prior")
+
+
 @pytest.mark.parametrize("fault", ["one strip", "a quarter turn"])
 def test_wrong_start_angles_are_repaired(fault):
     block, truth = simulated()
