@@ -25,6 +25,7 @@ class Solver:
     journal: Journal
     max_iterations: int
     checkpoint: Callable[[], None] = lambda: None
+    watch: Callable[[], None] = lambda: None
     usable: bool = False
     """Whether there is an undamped factor, at whatever values."""
     damping: float = 0.0
@@ -66,6 +67,9 @@ class Solver:
                 journal.stopped, self.damping = "no step lowers the cost, however much it is damped", 0.0
                 return True
         journal.stopped = f"the cost was still falling after {self.max_iterations} iterations"
+        if self.max_iterations >= 50 and journal.history[-20]["sum_of_squares"] - problem.now.cost < 2 * variance:
+            journal.converged, journal.stopped, self.damping = True, "the cost falls by less than its noise", 0.0
+            journal.warn("The iteration ended in a flat valley, where some unknowns are hardly determined.")
         return True
 
     def step(self, share: float, enough: float, negligible: float = 0.0) -> tuple[float, bool]:
@@ -105,6 +109,7 @@ class Solver:
                 "passes": passes,
             }
         )
+        self.watch()
         self.checkpoint()
         return expected, accepted
 
