@@ -128,7 +128,7 @@ class Chart:
         return np.clip(pixels, -1e5, 1e5)
 
     def inside(self, pixels: np.ndarray) -> np.ndarray:
-        return ((pixels >= 0) & (pixels <= (self.inner, self.height))).all(axis=-1)
+        return np.asarray(((pixels >= 0) & (pixels <= (self.inner, self.height))).all(axis=-1))
 
     def path(self, lines: Iterable[np.ndarray], stroke: str = INK, close: bool = False, **style: Any) -> None:
         data = "".join("M" + " ".join(f"{v:.1f}" for v in line.ravel().tolist()) + "z" * close for line in lines)
@@ -155,7 +155,7 @@ class Chart:
         if titles is None or len(shown) > 500:
             self.parts.append(mark.at(pixels[shown]))
         else:
-            self.parts += [mark.at(pixels[at : at + 1], titles[at]) for at in shown]
+            self.parts += [mark.at(pixels[at : at + 1], titles[at]) for at in shown.tolist()]
         if meaning:
             self.entries.append((mark, meaning))
 
@@ -170,7 +170,7 @@ class Chart:
         """Each beside its place, if there is room: a label never covers another, or one of the places."""
         shown = np.flatnonzero(self.inside(pixels))
         self._taken += [(x - 4, y - 4, x + 4, y + 4) for x, y in pixels[shown].tolist()]
-        for at in shown:
+        for at in shown.tolist():
             text, (x, y) = texts[at] if len(texts[at]) <= 18 else f"…{texts[at][-17:]}", pixels[at].tolist()
             length = LETTER * (len(text) + sum(letter > "⺀" or letter in "MWmw@" for letter in text))
             for a, b in ((x + 6, y + 1), (x + 6, y - 15), (x - 6 - length, y + 1), (x - 6 - length, y - 15)):
