@@ -123,6 +123,14 @@ def test_a_subblock_that_hangs_on_a_point_or_two(joined, solver):
     assert set(error.value.unknowns) == set(block.photos.names.take(truth.strip >= 2))
 
 
+def test_a_point_in_every_photo_costs_little():
+    block, truth = simulated(strips=15, photos_per_strip=30)
+    hub = with_point(block, truth, "hub", truth.position.mean(axis=0) - (0, 0, 1e5), range(len(block.photos)))
+    without, found = (bundle.adjust(one, blunders="report") for one in (block, hub))
+    assert found.points["rays"].max() == len(block.photos) and found.factorizations == without.factorizations
+    assert all(found.summary[key] < 1.5 * without.summary[key] for key in ("factor_flops", "factor_nonzeros"))
+
+
 @pytest.mark.parametrize("start", ["photos", "none"])
 def test_easting_and_northing_swapped(start):
     block, _ = simulated(start=start)

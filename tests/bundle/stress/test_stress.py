@@ -5,6 +5,7 @@ import pytest
 
 import bundle
 from bundle.options import ORDERINGS
+from ordering import ORDERINGS as IMPLEMENTED
 from ordering import find_strips
 from tests.commands import rows_of, run
 
@@ -25,6 +26,7 @@ def test_strips_are_found_from_the_geometry(settings):
 
 def test_the_orderings_limit_the_fill():
     block, _ = shuffled()
+    assert ORDERINGS == IMPLEMENTED  # the options repeat the names, so that --help needs no import
     fill = {name: bundle.predict(block, ordering=name).factor_nonzeros for name in ORDERINGS}
     assert fill["strip"] <= 0.6 * fill["natural"] and fill["subblock"] <= 1.3 * fill["dissection"]
     assert fill["auto"] <= 1.25 * min(fill.values())
