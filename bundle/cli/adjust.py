@@ -8,6 +8,7 @@ from typer import Option
 from bundle.cli.reading import reads_block
 from bundle.cli.shared import BlockPath, Memory, Output, ScratchFolder, Threads, opened
 from bundle.errors import AdjustmentError
+from bundle.journal import counted
 from bundle.options import BLUNDERS, LOSSES, ORDERINGS, SOLVERS, Options
 
 if TYPE_CHECKING:
@@ -120,7 +121,7 @@ def summarise(result: "Result", output: Path) -> str:
                 for axis, value, known in zip("XYZ", rms, np.isfinite(own).any(axis=0), strict=True)
                 if known
             )
-            lines.append(f"  {role:<9} {len(own):,} points, RMS {shown}")
+            lines.append(f"  {role:<9} {counted(len(own), 'point')}, RMS {shown}")
     gone = ", ".join(f"{count:,} {kind}" for kind, count in removed.items() if count) or "none"
     lines.append(f"  blunders  {gone} removed, {summary['reported']:,} reported")
     return "\n".join([*lines, f"The result is in {output}"])
