@@ -32,12 +32,14 @@ def find_strips(graph: Graph) -> np.ndarray:
     usable = length > 0
     if graph.headings is not None:
         usable &= np.abs(np.cos(graph.headings[a] - graph.headings[b])) > _ALIGNED
-    a, b, step = a[usable], b[usable], step[usable] / length[usable, None]
+    a, b, step, length = a[usable], b[usable], step[usable] / length[usable, None], length[usable]
     for _ in range(6):
         if len(a) == 0:
             break
         direction = _commonest_direction(step[np.unique(a, return_index=True)[1]])
-        forward, backward = (_strongest(len(graph), a, b, sign * (step @ direction) > _ALIGNED) for sign in (1, -1))
+        forward, backward = (
+            _nearest(len(graph), a, b, length, sign * (step @ direction) > _ALIGNED) for sign in (1, -1)
+        )
         linked = np.flatnonzero((forward >= 0) & (backward[forward] == np.arange(len(graph))))
         links = sparse.csr_matrix((np.ones(len(linked)), (linked, forward[linked])), graph.ties.shape)
         chain = connected_components(links, directed=False)[1]
@@ -46,7 +48,7 @@ def find_strips(graph: Graph) -> np.ndarray:
         placed = size >= max(2, size.max() / 8)
         strips[placed] = strips.max() + 1 + chain[placed]
         left = ~placed[a] & ~placed[b]
-        a, b, step = a[left], b[left], step[left]
+        a, b, step, length = a[left], b[left], step[left], length[left]
     _, first, number = np.unique(strips, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(first))[number]
 
@@ -76,9 +78,11 @@ def _commonest_direction(steps: np.ndarray) -> np.ndarray:
     return np.array([np.cos(angle), np.sin(angle)])
 
 
-def _strongest(count: int, a: np.ndarray, b: np.ndarray, allowed: np.ndarray) -> np.ndarray:
-    """Each node's first allowed neighbour, or -1. The edges come strongest first."""
-    nodes, first = np.unique(a[allowed], return_index=True)
+def _nearest(count: int, a: np.ndarray, b: np.ndarray, length: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+    """Each node's nearest allowed neighbour, or -1."""
+    edges = np.flatnonzero(allowed)
+    edges = edges[np.argsort(length[edges], kind="stable")]
+    nodes, first = np.unique(a[edges], return_index=True)
     chosen = np.full(count, -1)
-    chosen[nodes] = b[allowed][first]
+    chosen[nodes] = b[edges[first]]
     return chosen

@@ -113,6 +113,9 @@ def summarise(result: "Result", output: Path) -> str:
         f"  sigma0    {result.sigma0:.4f} with redundancy {result.redundancy:,}{verdict}",
     ]
     errors = result.control.array("dX", "dY", "dZ")
+    for row in result.blunders.rows() if removed["control"] else ():
+        if (row["kind"], row["action"]) == ("control", "removed"):
+            errors[result.control["point"] == row["point"], "XYZ".index(row["component"])] = np.nan
     for role in ("control", "check"):
         if len(own := errors[result.control["role"] == role]):
             rms = np.sqrt(np.nansum(own**2, axis=0) / np.maximum(np.isfinite(own).sum(axis=0), 1))

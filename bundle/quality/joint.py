@@ -34,7 +34,10 @@ class Verdict(NamedTuple):
 @_step
 def _toggle(m: np.ndarray, swept: np.ndarray, first: int, end: int, take: bool) -> None:
     """Sweep a unit's rows, as far as they can be tested, or sweep them back."""
-    for k in range(first, end):
+    # The better checked row first. Where only one can be estimated, that gives the least error that explains the unit.
+    backward = m[end - 1, end - 1] > m[first, first]
+    for at in range(first, end):
+        k = first + end - 1 - at if backward else at
         if (m[k, k] > TESTABLE and not swept[k]) if take else swept[k]:
             pivot, sign = m[k, k], 1.0 if take else -1.0
             for i in range(len(m)):

@@ -83,7 +83,9 @@ def _look(store: Store, k: int, flagged: list[int], stride: int) -> tuple[np.nda
     (tracks, rays, _), hats = subblock.rays_with(store, k, state), store.get(f"hats-{k}")["hats"]
     live = (state["used"] > 0) & (arrays["scale"] > 0)
     rhs, r = (values if live.all() else values[live] for values in (arrays["rhs"], 1 - hats[:, ::2]))
-    some, share = rhs[::stride] / arrays["scale"][live][::stride, None], r[::stride]
+    # The same sample in every round, or sigma0 would waver, and observations at the limit go and come with it.
+    chosen = np.flatnonzero(live[::stride]) * stride
+    some, share = arrays["rhs"][chosen] / arrays["scale"][chosen, None], 1 - hats[chosen, ::2]
     details = []
     for track in flagged:
         own = np.flatnonzero(live[tracks.ray_starts[track] : tracks.ray_starts[track + 1]])

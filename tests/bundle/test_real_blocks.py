@@ -8,6 +8,7 @@ import pytest
 from pytest import approx
 
 import bundle
+from ordering import find_strips
 from tests.edits import changed, said
 
 
@@ -99,6 +100,14 @@ def test_camcal_keeps_its_fixed_points_though_the_sheet_is_not_flat(shared):
     heights = [row for row in result.blunders.rows() if row["kind"] == "control" and row["component"] == "Z"]
     assert len(heights) == 4 and len({(row["group"], row["action"]) for row in heights}) == 1
     assert heights[0]["action"] == "reported" and len(result.control) == 4 and len(result.residuals) > 2000
+
+
+def test_the_strips_of_ign_68_are_found(shared):
+    graph = bundle.predict(bundle.read(shared / "blocks/ign-68")).graph
+    strips = np.array([name[-11:-6] for name in graph.names])
+    found = find_strips(graph)
+    assert all(len(set(strips[found == k])) == 1 for k in set(found))
+    assert sum(sorted(np.bincount(found))[-5:]) >= 62  # the five long runs have 63 photos
 
 
 def test_ign_68_height_offset(shared):

@@ -136,6 +136,14 @@ def test_rays_that_cannot_be_told_apart_go_as_one_group_with_their_point():
     assert point not in result.points["point"] and point in result.set_aside["name"]
 
 
+def test_a_two_ray_point_gets_the_least_error_that_explains_it():
+    block, _ = bundle.simulate(**BLOCK | {"strips": 1, "control": "none"})
+    for row in np.flatnonzero(np.bincount(block.observations.point)[block.observations.point] == 2)[::150]:
+        spoilt, (_, point) = spoil(block, row, (0, 8))
+        rows = [row for row in bundle.adjust(spoilt).blunders.rows() if row["point"] == point]
+        assert [(row["component"], abs(row["estimate"])) for row in rows] == [("y", approx(8, abs=2.5))] * 2
+
+
 def test_a_group_that_holds_the_datum_is_kept_and_named():
     block, truth = bundle.simulate(**BLOCK | {"control": "corners"})
     position = block.control.position.copy()
