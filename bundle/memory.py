@@ -10,7 +10,7 @@ from bundle.factor.solvers import ORTHOGONAL, workspace
 from storage.budget import format_size
 
 # Bytes. The first is for libraries yet to be loaded and for the compiler; the second for sorting and writing a batch.
-CODE, BATCH_WORK = 170_000_000, 130_000_000
+CODE, BATCH_WORK = 170_000_000, 150_000_000
 PER_POINT, PER_COLUMN, PER_PLAIN_ROW = 24, 360, 700
 _RAY_KEPT, _RAY_LINEARISED, _TAIL_ENTRY = 110, 200, 20
 
@@ -28,6 +28,11 @@ class Needs:
     """Measurements, R and results: what may go to disk."""
     cached: int
     """Jacobians, which may be computed again."""
+
+    @property
+    def margin(self) -> int:
+        """What may be taken between two tasks: by the compiler, and for vectors over all columns."""
+        return self.fixed // 3
 
     def in_memory(self, threads: int) -> int:
         return self.fixed + self.stored + self.cached + self._working(threads)

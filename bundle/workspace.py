@@ -10,7 +10,7 @@ from bundle.execution.threads import Executor, available_cores
 from bundle.journal import Journal
 from bundle.options import Options
 from storage import Store
-from storage.budget import memory_limit, release_memory, resident_memory
+from storage.budget import memory_limit, release_memory, resident_memory, reuse_memory
 from storage.checkpoints import Scratch
 
 _SMALL = 100_000  # measurements that fit anywhere that Python runs
@@ -60,6 +60,7 @@ class Workspace:
 
         if fits(estimate_measurements(path), self.options.cap):
             return read(path, **reading)
+        reuse_memory()
         self.scratch.store_folder.mkdir(exist_ok=True)
         return read(path, spill=self.scratch.store_folder / "measurements.h5", **reading)
 
@@ -81,9 +82,11 @@ class Workspace:
             return None
         self.executor.allowance, capacity = needs.share(cap, taken, self.threads)
         self._limit(capacity)
+        self.executor.ceiling = cap - needs.margin
         return needs.partitions
 
     def _limit(self, capacity: int) -> None:
+        reuse_memory()
         self.store.folder = self.scratch.store_folder
         self.store.limit(capacity)
 

@@ -1,9 +1,12 @@
 """How much memory there is, and how much the process uses."""
 
 import ctypes
+import mmap
 import re
 import sys
+from functools import cache
 from pathlib import Path
+from typing import Any
 
 _UNITS = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 
@@ -22,6 +25,9 @@ def format_size(size: float) -> str:
 
 
 def resident_memory() -> int:
+    if sys.platform == "linux":  # it is asked before every task
+        with open("/proc/self/statm", "rb", buffering=0) as file:
+            return int(file.read(128).split()[1]) * mmap.PAGESIZE
     import psutil
 
     return int(psutil.Process().memory_info().rss)
@@ -57,7 +63,27 @@ def memory_limit(cgroups: Path = Path("/sys/fs/cgroup"), membership: Path = Path
     return min(limits)
 
 
+@cache
+def _glibc() -> Any:
+    library = ctypes.CDLL(None) if sys.platform == "linux" else None
+    return library if hasattr(library, "malloc_trim") else None
+
+
+def reuse_memory() -> None:
+    """Let all threads share one heap, and let it keep what is freed until `release_memory`.
+
+    Streaming frees and takes the same few megabytes over and over, and a fresh page costs five times as much as
+    reading a file into it.
+    """
+    if _glibc() is not None:
+        trim_threshold, mmap_threshold, arena_max = -1, -3, -8  # from malloc.h
+        for setting, value in ((trim_threshold, 128 << 20), (mmap_threshold, 32 << 20), (arena_max, 1)):
+            _glibc().mallopt(setting, value)
+
+
 def release_memory() -> None:
     """Hand freed memory back to the system. glibc keeps it for reuse, where it still counts as resident."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)
+    if _glibc() is not None:
+        _glibc().malloc_trim(0)
+    if (arrow := sys.modules.get("pyarrow")) is not None:  # it has an allocator of its own
+        arrow.default_memory_pool().release_unused()

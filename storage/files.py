@@ -8,6 +8,7 @@ damaged metadata, never parses a file that a crash may have damaged.
 """
 
 import json
+import math
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -61,7 +62,7 @@ def read_arrays(path: Path) -> dict[str, np.ndarray]:
                 raise ValueError(f"it has format {header['format']}, and this version reads {FORMAT}")
             arrays, size = {}, os.fstat(file.fileno()).st_size
             for name, kind, shape, offset in header["arrays"]:
-                if np.dtype(kind).kind not in "biuf" or np.prod(shape, dtype=float) * np.dtype(kind).itemsize > size:
+                if np.dtype(kind).kind not in "biuf" or math.prod(shape) * np.dtype(kind).itemsize > size:
                     raise ValueError("its index is wrong")
                 arrays[name] = np.empty(shape, kind)
                 file.seek(offset)
@@ -69,7 +70,7 @@ def read_arrays(path: Path) -> dict[str, np.ndarray]:
                     raise ValueError("it is cut short")
         if checksum(arrays) != header["checksum"]:
             raise ValueError("its checksum does not match")
-    except (OSError, ValueError, KeyError, TypeError, SyntaxError) as error:
+    except (OSError, ValueError, KeyError, TypeError, SyntaxError, OverflowError) as error:
         raise StorageError(f"{path} is damaged or gone ({error}). Check the disk, then run again") from error
     return arrays
 

@@ -24,7 +24,7 @@ class Store:
         self._memory: dict[str, Arrays] = {}
         self._disk: dict[str, int] = {}
         self._on_disk = 0
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
 
     def __contains__(self, key: str) -> bool:
         return key in self._memory or key in self._disk
@@ -45,11 +45,10 @@ class Store:
             self.put(key, arrays)
 
     def get(self, key: str) -> Arrays:
-        if (arrays := self._memory.get(key)) is not None:
-            return arrays
-        size = self._disk[key]
         with self._lock:
-            self.bytes_read += size
+            if (arrays := self._memory.get(key)) is not None:
+                return arrays
+            self.bytes_read += self._disk[key]
         return read_arrays(self._path(key))
 
     def pop(self, key: str) -> Arrays:
@@ -67,11 +66,12 @@ class Store:
 
     def limit(self, capacity: int) -> None:
         """Change the capacity, moving the newest items to disk if need be."""
-        self.capacity = capacity
-        while self.resident > capacity:
-            key, arrays = self._memory.popitem()
-            self.resident -= _size(arrays)
-            self._write(key, arrays)
+        with self._lock:
+            self.capacity = capacity
+            while self.resident > capacity:
+                key = next(reversed(self._memory))
+                self._write(key, self._memory[key])
+                self.resident -= _size(self._memory.pop(key))
 
     def clear(self) -> None:
         for key in [*self._memory, *self._disk]:

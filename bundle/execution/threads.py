@@ -10,7 +10,7 @@ from functools import cache
 from typing import Any
 
 from storage import Store
-from storage.budget import release_memory
+from storage.budget import release_memory, resident_memory
 from storage.files import Arrays
 
 
@@ -43,6 +43,8 @@ class Executor:
         """How many tasks run at a time, and what they and their answers have sent over a network."""
         self.allowance: int | None = None
         """The bytes that tasks may take at one time."""
+        self.ceiling: int | None = None
+        """The resident memory that the process should stay below, with its tasks at their largest."""
         self.progress: Callable[[float], None] = lambda share: None
         self._pool = ThreadPoolExecutor(max(threads - 1, 1), "aerobundle")
 
@@ -73,14 +75,24 @@ class Executor:
 
         def work(k: int) -> None:
             done(k, self.call(task, k, arguments(k)))
-            if needs is not None:
-                release_memory()
 
-        self._follow(_Schedule(parts, after, needs, self.allowance, self.progress), work, self.lanes)
+        self._follow(_Schedule(parts, after, needs, self), work, self.lanes)
 
     def spread(self, work: Callable[[int], None], parts: Sequence[int], needs: Sequence[int] | None = None) -> None:
         """work(k) for each k, on this process's threads."""
-        self._follow(_Schedule(parts, None, needs, self.allowance, self.progress), work, self.threads)
+        self._follow(_Schedule(parts, None, needs, self), work, self.threads)
+
+    def make_room(self, needed: int, promised: int = 0) -> None:
+        """Before `needed` more bytes are taken, while other tasks may yet take up to `promised`.
+
+        The plan's prediction shares out the memory, but this goes by what the system counts: first the allocator gives
+        back what it has kept, and if that is not enough the store gives way.
+        """
+        if self.ceiling is not None and resident_memory() + needed + promised > self.ceiling:
+            release_memory()
+            if self.store.resident and (excess := resident_memory() + needed - self.ceiling) > 0:
+                self.store.limit(max(self.store.resident - excess, 0))
+                release_memory()
 
     def _follow(self, schedule: "_Schedule", work: Callable[[int], None], lanes: int) -> None:
         helpers = [self._pool.submit(schedule.work, work) for _ in range(min(lanes, schedule.left) - 1)]
@@ -100,12 +112,12 @@ class _Schedule:
         parts: Sequence[int],
         after: Sequence[Sequence[int]] | None,
         needs: Sequence[int] | None,
-        allowance: int | None,
-        progress: Callable[[float], None],
+        executor: Executor,
     ) -> None:
-        self.parts, self.progress, self.left = parts, progress, len(parts)
+        self.parts, self.executor, self.left = parts, executor, len(parts)
         self.needs = [0 if needs is None else needs[k] for k in parts]
-        self.room, self.running = float("inf") if allowance is None else allowance, 0
+        self.allowance = float("inf") if executor.allowance is None else executor.allowance
+        self.promised = self.running = 0
         self.waits, self.wakes = [0] * len(parts), [list[int]() for _ in parts]
         if after is not None:
             rank = {k: at for at, k in enumerate(parts)}
@@ -119,7 +131,7 @@ class _Schedule:
         self.change = threading.Condition()
 
     def _can_start(self) -> bool:
-        return bool(self.ready) and (self.running == 0 or self.needs[self.ready[0]] <= self.room)
+        return bool(self.ready) and (self.running == 0 or self.promised + self.needs[self.ready[0]] <= self.allowance)
 
     def work(self, work: Callable[[int], None]) -> None:
         try:
@@ -129,15 +141,17 @@ class _Schedule:
                     if self.left == 0 or self.failure is not None:
                         return
                     at = heapq.heappop(self.ready)
-                    self.room, self.running = self.room - self.needs[at], self.running + 1
+                    self.executor.make_room(self.needs[at], self.promised)
+                    self.promised, self.running = self.promised + self.needs[at], self.running + 1
                 work(self.parts[at])
                 with self.change:
-                    self.room, self.running, self.left = self.room + self.needs[at], self.running - 1, self.left - 1
+                    self.promised -= self.needs[at]
+                    self.running, self.left = self.running - 1, self.left - 1
                     for other in self.wakes[at]:
                         self.waits[other] -= 1
                         if self.waits[other] == 0:
                             heapq.heappush(self.ready, other)
-                    self.progress(1 - self.left / len(self.parts))
+                    self.executor.progress(1 - self.left / len(self.parts))
                     self.change.notify_all()
         except BaseException as error:
             with self.change:

@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from blocks.block import Block
 from blocks.geodesy import Frame
+from bundle.memory import BATCH_WORK
 from bundle.model import points as tie_points
 from bundle.model import subblock
 from bundle.model.problem import Problem
@@ -174,4 +175,5 @@ def collect(problem: Problem, statistics: bool, inner: Inner | None) -> Collecti
     notes, aside, anchor_rays = zip(*(pieces[k] for k in sorted(pieces)), strict=True)
     joined = [{name: np.concatenate([piece[name] for piece in parts]) for name in parts[0]} for parts in (notes, aside)]
     counts = np.bincount(np.concatenate(anchor_rays), minlength=len(problem.values.anchors))
+    system.executor.make_room(BATCH_WORK)  # for writing the tables
     return Collection(block, points, residuals, joined[0], joined[1], counts, rows)
