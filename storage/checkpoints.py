@@ -73,7 +73,7 @@ class Scratch:
                 if resume:
                     raise
                 continue
-            if record is not None and not fingerprint.items() <= record["fingerprint"].items():
+            if record is not None and record["fingerprint"] != fingerprint:
                 others.append(record["fingerprint"])
                 continue
             if record is not None and resume and self.last() is None:
