@@ -189,12 +189,3 @@ def points_aside(store: Store, k: int) -> tuple[np.ndarray, np.ndarray]:
     """The block's points that take no part, and their status."""
     status = store.get(f"state-{k}")["status"]
     return store.get(f"origin-{k}")["point"][status != SOUND], status[status != SOUND]
-
-
-def fetch(store: Store, k: int, name: str) -> Arrays:
-    return store.get(f"{name}-{k}")
-
-
-def restore(store: Store, k: int, state: Arrays) -> None:
-    store.put(f"state-{k}", state)
-    store.drop(f"jacobian-{k}")
