@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from blocks.tables.cells import NEEDS_GUARD
 
-_SLICE = 1 << 16
+_SLICE = 1 << 14  # rows; Arrow keeps several copies of each slice's text for each thread
 _PLAIN = np.zeros(256, bool)
 _PLAIN[list(b"0123456789_.abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ")] = True
 
