@@ -12,7 +12,7 @@ from storage.budget import format_size
 # Bytes. The first is for libraries yet to be loaded and for the compiler; the second for sorting and writing a batch.
 CODE, BATCH_WORK = 170_000_000, 150_000_000
 PER_POINT, PER_COLUMN, PER_PLAIN_ROW = 24, 360, 700
-_RAY_KEPT, _RAY_LINEARISED, _TAIL_ENTRY = 110, 200, 20
+_RAY_KEPT, _RAY_LINEARISED, _RAY_RESULTS, _TAIL_ENTRY = 110, 200, 70, 20
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,8 @@ class Needs:
 
     partitions: list[int]
     """While each is factored or inverted."""
+    light: list[int]
+    """For any other task: its rays with their Jacobian and results, or its rows of R."""
     waiting: int
     """Triangles, or boundary covariances, between partitions."""
     fixed: int
@@ -32,7 +34,7 @@ class Needs:
     @property
     def margin(self) -> int:
         """What may be taken between two tasks: by the compiler, and for vectors over all columns."""
-        return self.fixed // 3
+        return self.fixed - CODE // 2
 
     def in_memory(self, threads: int) -> int:
         return self.fixed + self.stored + self.cached + self._working(threads)
@@ -74,16 +76,16 @@ def predict_needs(tree: Tree, rays: np.ndarray, tail: float, plain_rows: int, so
     )
     down = widths**2 + factor + from_children(squares)
     per_ray = _RAY_KEPT + _RAY_LINEARISED + tail * _TAIL_ENTRY
-    partitions, waiting, peak = [], np.zeros(len(tree)), 0.0
+    partitions, light, waiting, peak = [], [], np.zeros(len(tree)), 0.0
     for k, partition in enumerate(tree.partitions):
         own = slice(partition.fronts.start, partition.fronts.stop)
-        partitions.append(
-            int(8 * (np.maximum(up[own], down[own]).max() + factor[own].sum()) + per_ray * rays[own].sum())
-        )
+        largest, rows_of_r, count = np.maximum(up[own], down[own]).max(), 8 * factor[own].sum(), rays[own].sum()
+        light.append(int(max((per_ray + _RAY_RESULTS) * count, rows_of_r)))
+        partitions.append(max(int(8 * largest + rows_of_r + per_ray * count), light[-1]))
         waiting[tree.children[k]], waiting[k] = 0.0, squares[own][plan.parent[own] >= own.stop].sum()
         peak = max(peak, waiting.sum() - waiting[k] / 2)
     fixed = CODE + PER_COLUMN * plan.columns[-1] + PER_PLAIN_ROW * plain_rows
     if solver == "cholmod":  # it holds the whole matrix and its factor, several times over
         fixed += 90 * plan.stored
-    stored = 8 * factor.sum() + (_RAY_KEPT + 70 + 4 * tail) * rays.sum()
-    return Needs(partitions, int(8 * peak), int(fixed), int(stored), int((170 + 16 * tail) * rays.sum()))
+    stored = 8 * factor.sum() + (_RAY_KEPT + _RAY_RESULTS + 4 * tail) * rays.sum()
+    return Needs(partitions, light, int(8 * peak), int(fixed), int(stored), int((170 + 16 * tail) * rays.sum()))

@@ -98,14 +98,7 @@ def assemble(screened: Screened, planned: Planned, workspace: Workspace) -> Prob
     needs = workspace.budget(planned.needs, int(planned.rays.sum()))
     pattern = survey.matrix(np.ones(survey.pattern.shape))
     shares = distribute(
-        screened.chunks,
-        survey.columns,
-        planned.tree,
-        pattern,
-        screened.point_starts,
-        executor,
-        solver in ORTHOGONAL,
-        needs,
+        screened.chunks, survey.columns, planned.tree, pattern, screened.point_starts, executor, solver in ORTHOGONAL
     )
     system = System(planned.tree, executor, solver, [share.rows for share in shares], needs)
     weights = Weights(np.ones(len(survey), np.uint8), np.ones(len(screened.values.anchors), bool))

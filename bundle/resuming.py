@@ -61,7 +61,9 @@ def block_checksum(block: Block) -> str:
         for column in (batch.photo, batch.point, batch.xy, batch.sigma):
             add(column)
     for name, camera in block.cameras.items():
-        given = [item for table in (camera.parameters, camera.sigmas) for pair in sorted(table.items()) for item in pair]
+        given = [
+            item for table in (camera.parameters, camera.sigmas) for pair in sorted(table.items()) for item in pair
+        ]
         for value in (name, camera.model, camera.width, camera.height, camera.pixel_size, *camera.estimate, *given):
             add(value)
     for value in (block.sigma_image, block.crs, block.refraction):

@@ -82,7 +82,7 @@ class Workspace:
             return None
         self.executor.allowance, capacity = needs.share(cap, taken, self.threads)
         self._limit(capacity)
-        self.executor.ceiling = cap - needs.margin
+        self.executor.ceiling, self.executor.least_needs = cap - needs.margin, needs.light
         return needs.partitions
 
     def _limit(self, capacity: int) -> None:

@@ -21,6 +21,9 @@ class Store:
             raise ValueError("a store with a capacity needs a folder for the rest")
         self.folder, self.capacity = folder, capacity
         self.resident = self.bytes_read = self.bytes_written = self.peak_disk = 0
+        self.spare = 0
+        """With a capacity: how many more bytes `cache` may keep, beside it."""
+        self._cached: dict[str, Arrays] = {}
         self._memory: dict[str, Arrays] = {}
         self._disk: dict[str, int] = {}
         self._on_disk = 0
@@ -40,9 +43,21 @@ class Store:
         self._write(key, arrays)
 
     def cache(self, key: str, arrays: Arrays) -> None:
-        """Keep what can be computed again, but only where memory is not short."""
-        if self.capacity is None:
-            self.put(key, arrays)
+        """Keep what can be computed again, if there is memory to spare. It never goes to disk."""
+        with self._lock:
+            growth = _size(arrays) - _size(self._cached.pop(key, {}))
+            if self.capacity is None or growth <= self.spare:
+                self._cached[key], self.spare = arrays, max(self.spare - growth, 0)
+
+    def cached(self, key: str) -> Arrays | None:
+        return self._cached.get(key)
+
+    def shed(self, size: float = float("inf")) -> None:
+        """Forget at least this many bytes of the cache, or all of it, the newest first."""
+        with self._lock:
+            self.spare = 0
+            while size > 0 and self._cached:
+                size -= _size(self._cached.popitem()[1])
 
     def get(self, key: str) -> Arrays:
         with self._lock:
@@ -59,6 +74,7 @@ class Store:
     def drop(self, key: str) -> None:
         with self._lock:
             self.resident -= _size(self._memory.pop(key, {}))
+            self._cached.pop(key, None)
             size = self._disk.pop(key, None)
             self._on_disk -= size or 0
         if size is not None:
@@ -74,7 +90,7 @@ class Store:
                 self.resident -= _size(self._memory.pop(key))
 
     def clear(self) -> None:
-        for key in [*self._memory, *self._disk]:
+        for key in [*self._memory, *self._disk, *self._cached]:
             self.drop(key)
 
     def _write(self, key: str, arrays: Arrays) -> None:

@@ -13,6 +13,8 @@ from storage import Store
 from storage.budget import release_memory, resident_memory
 from storage.files import Arrays
 
+_SLACK = 80_000_000  # bytes that the cache leaves for the allocator to keep, so that it is not asked before every task
+
 
 def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -43,6 +45,8 @@ class Executor:
         """How many tasks run at a time, and what they and their answers have sent over a network."""
         self.allowance: int | None = None
         """The bytes that tasks may take at one time."""
+        self.least_needs: Sequence[int] | None = None
+        """What a task on each partition takes, if it names no needs of its own."""
         self.ceiling: int | None = None
         """The resident memory that the process should stay below, with its tasks at their largest."""
         self.progress: Callable[[float], None] = lambda share: None
@@ -76,23 +80,30 @@ class Executor:
         def work(k: int) -> None:
             done(k, self.call(task, k, arguments(k)))
 
-        self._follow(_Schedule(parts, after, needs, self), work, self.lanes)
+        self._follow(_Schedule(parts, after, needs or self.least_needs, self), work, self.lanes)
 
-    def spread(self, work: Callable[[int], None], parts: Sequence[int], needs: Sequence[int] | None = None) -> None:
-        """work(k) for each k, on this process's threads."""
-        self._follow(_Schedule(parts, None, needs, self), work, self.threads)
+    def spread(self, work: Callable[[int], None], parts: Sequence[int]) -> None:
+        """work(k) for each partition k, on this process's threads."""
+        self._follow(_Schedule(parts, None, self.least_needs, self), work, self.threads)
 
     def make_room(self, needed: int, promised: int = 0) -> None:
         """Before `needed` more bytes are taken, while other tasks may yet take up to `promised`.
 
         The plan's prediction shares out the memory, but this goes by what the system counts: first the allocator gives
-        back what it has kept, and if that is not enough the store gives way.
+        back what it has kept, then the store's cache goes, and last its items move to disk. What is left over, the
+        cache may have.
         """
-        if self.ceiling is not None and resident_memory() + needed + promised > self.ceiling:
+        if self.ceiling is None:
+            return
+        most = self.ceiling - needed - promised
+        if resident_memory() > most:
             release_memory()
-            if self.store.resident and (excess := resident_memory() + needed - self.ceiling) > 0:
+            self.store.shed(resident_memory() - most + _SLACK)
+            release_memory()
+            if self.store.resident and (excess := resident_memory() - most - promised) > 0:
                 self.store.limit(max(self.store.resident - excess, 0))
                 release_memory()
+        self.store.spare = max(most - _SLACK - resident_memory(), 0)
 
     def _follow(self, schedule: "_Schedule", work: Callable[[int], None], lanes: int) -> None:
         helpers = [self._pool.submit(schedule.work, work) for _ in range(min(lanes, schedule.left) - 1)]

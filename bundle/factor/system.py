@@ -75,7 +75,7 @@ class System:
     def each(self, task: Callable[..., Any], arguments: Callable[[int], tuple] = lambda k: ()) -> list[Any]:
         """Every partition's answer."""
         answers: list[Any] = [None] * len(self.tree)
-        self.executor.run(task, range(len(self.tree)), arguments, answers.__setitem__, needs=self.needs)
+        self.executor.run(task, range(len(self.tree)), arguments, answers.__setitem__)
         return answers
 
     def total(self, parts: list[np.ndarray]) -> np.ndarray:

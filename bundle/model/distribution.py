@@ -90,7 +90,6 @@ def distribute(
     start: np.ndarray | None,
     executor: Executor,
     compress: bool,
-    needs: list[int] | None,
 ) -> list[Share]:
     """Use up the chunks, and place each partition's items. `start` has the points' start values, if any."""
     store, selection, block = chunks.store, columns.unknowns.selection, columns.unknowns.block
@@ -169,6 +168,6 @@ def distribute(
         executor.place(k, layout.items() | {"rays": fixed, "state": state, "origin": origin})
         shares[k] = Share(photos, cameras, seen, plain_rows[k][layout.row_order], layout.compression_flops, len(point))
 
-    executor.spread(build, range(len(tree)), needs)
+    executor.spread(build, range(len(tree)))
     executor.reset()
     return [shares[k] for k in range(len(tree))]

@@ -65,10 +65,9 @@ def _linearise(
 
 def linearised(store: Store, k: int) -> Arrays:
     """The Jacobian of the state, and each ray's `scale`: 0 where its track takes no part."""
-    if f"jacobian-{k}" in store:
-        return store.get(f"jacobian-{k}")
-    arrays = _linearise(store, k, store.get(f"state-{k}"))[0]
-    store.cache(f"jacobian-{k}", arrays)
+    if (arrays := store.cached(f"jacobian-{k}")) is None:
+        arrays = _linearise(store, k, store.get(f"state-{k}"))[0]
+        store.cache(f"jacobian-{k}", arrays)
     return arrays
 
 
@@ -95,7 +94,7 @@ def _tally(store: Store, k: int, state: Arrays, stride: int, reuse: Arrays | Non
 
 def _spent(store: Store, k: int) -> Arrays | None:
     """The cached Jacobian, to be overwritten: fresh memory costs more than filling it."""
-    return store.pop(f"jacobian-{k}") if f"jacobian-{k}" in store else None
+    return store.cached(f"jacobian-{k}")
 
 
 def evaluate(store: Store, k: int, view: Arrays, stride: int) -> Tally:

@@ -19,6 +19,7 @@ from bundle.quality.queries import UPPER
 from bundle.results.measures import measures
 from bundle.results.table import make_batch, spread
 from storage import Store
+from storage.budget import release_memory
 from storage.files import Arrays
 from storage.store import Buckets
 
@@ -171,9 +172,12 @@ def collect(problem: Problem, statistics: bool, inner: Inner | None) -> Collecti
         residuals.scatter(k, piece.residuals["row"] // rows, piece.residuals)
         pieces[k] = piece.notes, piece.aside, piece.anchor_rays
 
-    system.executor.run(_collect, range(len(system.tree)), arguments, done, needs=system.needs)
+    system.executor.run(_collect, range(len(system.tree)), arguments, done)
     notes, aside, anchor_rays = zip(*(pieces[k] for k in sorted(pieces)), strict=True)
     joined = [{name: np.concatenate([piece[name] for piece in parts]) for name in parts[0]} for parts in (notes, aside)]
     counts = np.bincount(np.concatenate(anchor_rays), minlength=len(problem.values.anchors))
-    system.executor.make_room(BATCH_WORK)  # for writing the tables
+    if store.capacity is not None:  # the tables are written outside any task
+        store.shed()
+        release_memory()
+        system.executor.make_room(BATCH_WORK)
     return Collection(block, points, residuals, joined[0], joined[1], counts, rows)
