@@ -1,5 +1,9 @@
 """Gathering image measurements as they are read, in memory or in an HDF5 file, and finding those given twice."""
 
+import errno
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +15,7 @@ from blocks.reading import Reading
 
 _KINDS = {"photo": (np.int32, ()), "point": (np.int32, ()), "xy": (np.float64, (2,)), "sigma": (np.float64, ())}
 _KEYS_AT_ONCE = 1 << 21
+_CHUNKS = 1 << 20  # bytes: room for each column's last chunk, and for their index
 
 
 class Gatherer:
@@ -34,27 +39,47 @@ class Gatherer:
 
     def add(self, batch: Observations) -> None:
         first, self._count = self._count, self._count + len(batch)
-        for name, column in self._columns.items():
-            if not self._in_memory:
-                column.resize(self._count, axis=0)
-            elif self._count > len(column):
-                old, column = column, np.empty((2 * self._count, *column.shape[1:]), column.dtype)
-                column[:first], self._columns[name] = old[:first], column
-            column[first : self._count] = getattr(batch, name)
+        with nullcontext() if self._in_memory else _reserved(self._columns["xy"].file, 33 * len(batch) + _CHUNKS):
+            for name, column in self._columns.items():
+                if not self._in_memory:
+                    column.resize(self._count, axis=0)
+                elif self._count > len(column):
+                    old, column = column, np.empty((2 * self._count, *column.shape[1:]), column.dtype)
+                    column[:first], self._columns[name] = old[:first], column
+                column[first : self._count] = getattr(batch, name)
 
     def finish(self) -> Observations:
         if self._in_memory:
             return Observations(**{name: column[: self._count] for name, column in self._columns.items()})
-        self._columns["xy"].file.flush()
         return Observations(**self._columns)
 
 
+@contextmanager
+def _reserved(file: Any, size: int) -> Iterator[None]:
+    """Take the disk's space before HDF5 does: after a write that fails, it can neither go on nor close the file."""
+    descriptor = file.id.get_vfd_handle() if hasattr(os, "posix_fallocate") and file.driver == "sec2" else None
+    if descriptor is not None:
+        try:
+            os.posix_fallocate(descriptor, file.id.get_filesize(), size)
+        except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                os.ftruncate(descriptor, file.id.get_filesize())
+                raise OSError(error.errno, error.strerror, file.filename) from None
+    yield
+    file.flush()
+    if descriptor is not None:
+        os.ftruncate(descriptor, file.id.get_filesize())
+
+
 def open_spill(path: Any) -> Any:
-    """A new HDF5 file for measurements. It stays open as long as any of its datasets is in use."""
+    """A new HDF5 file for measurements. It stays open as long as any of its datasets is in use.
+
+    This version of HDF5's format puts checksums on the file's structure too. It is read in sweeps, so needs no cache.
+    """
     import h5py
 
     try:
-        return h5py.File(path, "w")
+        return h5py.File(path, "w", libver=("v110", "v110"), rdcc_nbytes=0)
     except OSError as error:
         raise InputError(f"the scratch file cannot be made ({error}); choose another place", path) from None
 
