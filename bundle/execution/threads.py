@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
+from bundle.errors import AdjustmentError
 from storage import Store
 from storage.budget import release_memory, resident_memory
 from storage.files import Arrays
@@ -34,7 +35,7 @@ def single_threaded_blas() -> Iterator[None]:
         yield
 
 
-class WorkerLost(RuntimeError):
+class WorkerLost(AdjustmentError):
     """Some partitions' state is gone. After `Executor.reset` they are as they were placed."""
 
 
