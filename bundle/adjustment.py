@@ -2,6 +2,7 @@
 
 from dataclasses import fields, replace
 from difflib import get_close_matches
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -99,22 +100,26 @@ def _run_sparing(given: Block, workspace: Workspace, journal: Journal) -> Result
 
 def _run(given: Block, workspace: Workspace, journal: Journal, checkpoints: Checkpoints | None) -> Result:
     options = workspace.options
-    problem = starting.make_problem(given, workspace, journal)
-    problem.sampling = options.statistics or options.loss != "squares"
-
+    problem = None
     for _ in range(_MOST_LOST_WORKERS):
-        solver = Solver(problem, journal, options.max_iterations)
         try:
+            if problem is None:
+                problem = starting.make_problem(given, workspace, journal)
+                problem.sampling = options.statistics or options.loss != "squares"
+            solver = Solver(problem, journal, options.max_iterations)
             if checkpoints is not None:
-                solver.checkpoint = lambda: checkpoints.save(problem)
-                if not checkpoints.restore(problem):
-                    problem.settle(intersect=True)
+                solver.checkpoint = partial(checkpoints.save, problem)
+                checkpoints.restore(problem)
             converge(solver, options)
             tests = _test(solver, options) if options.statistics else None
             with journal.phase("results", "Collecting the results"):
                 return make_result(problem, tests, workspace, journal)
         except WorkerLost:
-            workspace.executor.reset()
+            if problem is not None and checkpoints is not None and checkpoints.scratch.last() is not None:
+                workspace.executor.reset()
+            else:  # there is nothing to go back to but the start
+                problem, journal.stage, journal.rounds, journal.history = None, "first", 0, []
+                workspace.store.clear()
     raise AdjustmentError("the cluster keeps losing workers; see their logs, and give them more memory")
 
 

@@ -164,10 +164,10 @@ class Checkpoints:
             state |= {"factorizations": system.factorizations, "items": len(groups), "meaning": self._meaning(problem)}
             self.scratch.commit(self.fingerprint, state | {"origin": _origin(problem)})
 
-    def restore(self, problem: Problem) -> bool:
+    def restore(self, problem: Problem) -> None:
         """Go back to the last checkpoint, if there is one."""
         if (last := self.scratch.last()) is None:
-            return False
+            return
         state = last["state"]
         if state["meaning"] != self._meaning(problem) or not np.allclose(state["origin"], _origin(problem), 1e-12):
             raise InputError(
@@ -180,7 +180,6 @@ class Checkpoints:
         for name in _KEPT:
             setattr(self.journal, name, state[name])
         problem.system.factorizations = state["factorizations"]
-        return True
 
     def _restore_partitions(self, problem: Problem, items: int) -> None:
         store, marks = problem.system.executor.store, self.scratch.read_item("marks")
