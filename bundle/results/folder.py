@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import uuid
 from collections.abc import Iterator
@@ -44,8 +45,10 @@ def check_target(path: Path, sources: tuple[str, ...] = (), marker: str = "summa
 def replacing(path: Path, own: set[str] = _OWN) -> Iterator[Path]:
     """A draft folder that becomes `path` if all goes well. What the user has put into the old folder moves along."""
     path = path.resolve()
-    draft, old = (path.with_name(f".{path.name}.{stage}-{uuid.uuid4().hex[:8]}") for stage in ("draft", "old"))
+    mark = f"{os.getpid()}-{uuid.uuid4().hex[:8]}"
+    draft, old = (path.with_name(f".{path.name}.{stage}-{mark}") for stage in ("draft", "old"))
     try:
+        _tidy_after_kills(path, own)
         draft.mkdir(parents=True)
         yield draft
         if path.exists():
@@ -57,10 +60,7 @@ def replacing(path: Path, own: set[str] = _OWN) -> Iterator[Path]:
                 old.rename(path)
             raise
         if old.exists():
-            for entry in old.iterdir():
-                if entry.name not in own and not (path / entry.name).exists():
-                    entry.rename(path / entry.name)
-            shutil.rmtree(old)
+            _retire(old, path, own)
     except StorageError:
         raise
     except OSError as error:
@@ -69,6 +69,31 @@ def replacing(path: Path, own: set[str] = _OWN) -> Iterator[Path]:
         ) from error
     finally:
         shutil.rmtree(draft, ignore_errors=True)
+
+
+def _retire(old: Path, path: Path, own: set[str]) -> None:
+    for entry in old.iterdir():
+        if entry.name not in own and not (path / entry.name).exists():
+            entry.rename(path / entry.name)
+    shutil.rmtree(old)
+
+
+def _tidy_after_kills(path: Path, own: set[str]) -> None:
+    """Delete the drafts of dead processes, and finish or undo an exchange of folders that one of them had begun."""
+    pattern = re.compile(rf"\.{re.escape(path.name)}\.(draft|old)-(\d{{1,9}})-[0-9a-f]{{8}}")
+    for left in sorted(path.parent.glob(".*-*-*")):
+        if (match := pattern.fullmatch(left.name)) is None:
+            continue
+        import psutil
+
+        if int(match[2]) != os.getpid() and psutil.pid_exists(int(match[2])):  # in a container, numbers repeat
+            continue
+        if match[1] == "draft":
+            shutil.rmtree(left, ignore_errors=True)
+        elif path.exists():
+            _retire(left, path, own)
+        else:
+            left.rename(path)
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
