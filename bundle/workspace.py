@@ -1,15 +1,19 @@
 """Where a run keeps its arrays and who works on them: the store, the executor and the scratch folder."""
 
 import tempfile
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from blocks.block import Block
+from blocks.errors import InputError
 from bundle import memory
 from bundle.execution.threads import Executor, available_cores
 from bundle.journal import Journal
 from bundle.options import Options
-from storage import Store
+from storage import StorageError, Store
 from storage.budget import memory_limit, release_memory, resident_memory, reuse_memory
 from storage.checkpoints import Scratch
 
@@ -28,6 +32,25 @@ def fits(measurements: int, cap: int | None) -> bool:
     return resident_memory() + memory.CODE + memory.BATCH_WORK + _PER_MEASUREMENT * measurements < (
         cap or default_cap()
     )
+
+
+class _OnDisk:
+    """A column of measurements in an HDF5 file. HDF5's own error for a wrong checksum does not name the file."""
+
+    def __init__(self, column: Any, file: Path) -> None:
+        self._column, self._file, self.shape, self.dtype = column, file, column.shape, column.dtype
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self[:], dtype)
+
+    def __getitem__(self, rows: Any) -> np.ndarray:
+        try:
+            return self._column[rows]
+        except OSError as error:
+            raise StorageError(f"{self._file} is damaged ({error}). Check the disk, then run again") from error
 
 
 class Workspace:
@@ -62,7 +85,20 @@ class Workspace:
             return read(path, **reading)
         reuse_memory()
         self.scratch.store_folder.mkdir(exist_ok=True)
-        return read(path, spill=self.scratch.store_folder / "measurements.h5", **reading)
+        spill = self.scratch.store_folder / "measurements.h5"
+        try:
+            block = read(path, spill=spill, **reading)
+        except InputError as error:
+            if error.file is None or Path(error.file) != spill:
+                raise
+            reason = error.message.partition(";")[0]
+            raise StorageError(
+                f"cannot write {spill}: {reason}. Free some space, or give another scratch folder"
+            ) from error
+        given = {field.name: getattr(block.observations, field.name) for field in fields(block.observations)}
+        home = spill if spill.exists() else path  # an HDF5 block is read in place
+        columns = {name: _OnDisk(column, home) for name, column in given.items() if column is not None}
+        return replace(block, observations=replace(block.observations, **columns))
 
     def expect(self, measurements: int, points: int) -> None:
         """Before the measurements are sorted."""

@@ -96,7 +96,9 @@ class Scratch:
                 json.dump(record | {"checksum": _digest(record)}, file)
                 file.flush()
                 os.fsync(file.fileno())
+            _sync(self.folder / f"checkpoint-{self._number + 1}")
             draft.replace(self.folder / _RECORD)
+            _sync(self.folder)
         except OSError as error:
             raise StorageError(f"cannot write {draft}: {error.strerror}. Free some space, then resume") from error
         shutil.rmtree(self.folder / f"checkpoint-{self._number}", ignore_errors=True)
@@ -109,7 +111,8 @@ class Scratch:
         return record
 
     def read_item(self, item: str) -> dict[str, Any]:
-        return read_arrays(self.folder / f"checkpoint-{self._number}" / f"{item}.h5")
+        path = self.folder / f"checkpoint-{self._number}" / f"{item}.h5"
+        return read_arrays(path, mend="Check the disk, then run again without resuming")
 
     def close(self, *, keep_checkpoint: bool = False) -> None:
         shutil.rmtree(self.store_folder, ignore_errors=True)
@@ -132,8 +135,18 @@ def _link(source: Path, target: Path) -> None:
         return
     try:
         os.link(source, target)
-    except (PermissionError, NotImplementedError):  # a file system without hard links
+    except (OSError, NotImplementedError):  # a file system without hard links
         shutil.copyfile(source, target)
+
+
+def _sync(folder: Path) -> None:
+    """Wait until the disk has a folder's names, so that a power cut cannot lose the old checkpoint and the new."""
+    with contextlib.suppress(OSError):  # Windows, and some network file systems, cannot do this to a folder
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def _read_record(folder: Path) -> dict[str, Any] | None:

@@ -54,7 +54,7 @@ def write_arrays(path: Path, arrays: Arrays, *, durable: bool = False) -> int:
     return sum(array.nbytes for array in arrays.values())
 
 
-def read_arrays(path: Path) -> dict[str, np.ndarray]:
+def read_arrays(path: Path, mend: str = "Check the disk, then run again") -> dict[str, np.ndarray]:
     try:
         with open(path, "rb") as file:
             header = json.loads(file.readline(_USER_BLOCK))
@@ -71,7 +71,7 @@ def read_arrays(path: Path) -> dict[str, np.ndarray]:
         if checksum(arrays) != header["checksum"]:
             raise ValueError("its checksum does not match")
     except (OSError, ValueError, KeyError, TypeError, SyntaxError, OverflowError) as error:
-        raise StorageError(f"{path} is damaged or gone ({error}). Check the disk, then run again") from error
+        raise StorageError(f"{path} is damaged or gone ({error}). {mend}") from error
     return arrays
 
 
