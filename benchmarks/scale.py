@@ -186,7 +186,8 @@ def traffic(path):
             key = "step" if doing.startswith("Iteration") else "placing" if doing.startswith("Intersecting") else name
             moved[key] += workspace.executor.bytes_moved - before - (moved.total() - counted)
 
-    with LocalCluster(host="127.0.0.1", n_workers=2, threads_per_worker=1, dashboard_address=None) as workers:
+    local = {"host": "127.0.0.1", "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
+    with LocalCluster(n_workers=2, threads_per_worker=1, dashboard_address=None, memory_limit=0, **local) as workers:
         journal = Counting()
         workspace = Workspace(Options(scheduler=workers.scheduler_address), journal)
         with run(bundle.read(path), workspace, journal) as result:

@@ -1,0 +1,113 @@
+"""After a stop at any moment, a run resumes to the same result."""
+
+import json
+import random
+import shutil
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import bundle
+from bundle import preparation
+from bundle.factor import partitions
+from tests.bundle.large.support import assert_same_solution, finish, start
+from tests.edits import changed, removed, said
+
+VERSION_1 = Path(__file__).with_name("version-1")
+
+
+def resume(block, scratch, **options):
+    result = bundle.adjust(block, scratch=scratch, resume=True, **options)
+    assert result.converged and not said(result, "no checkpoint")
+    return result
+
+
+def test_every_checkpoint_leads_to_the_same_result(block, in_memory, reference, stop_after, tmp_path):
+    stages = [entry["stage"] for entry in in_memory.summary["history"]]
+    assert {"robust", "review", "round 1"} <= set(stages)
+    for iterations in range(1, len(stages) + 1):
+        stop_after(lambda state, wanted=iterations: len(state["history"]) == wanted, block, scratch=tmp_path / "s")
+        with resume(block, tmp_path / "s") as result:
+            assert result.summary["history"][:iterations] == in_memory.summary["history"][:iterations]
+            result.write(tmp_path / "out", report=False)
+        assert_same_solution(tmp_path / "out", reference)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_kills_at_random_moments(block_folder, reference, tmp_path, seed):
+    """Each run is killed a random while after a random number of its checkpoints, and the next goes on from there."""
+    chance, scratch, kills = random.Random(seed), tmp_path / "scratch", 0
+    command = ("adjust", block_folder, "-o", tmp_path / "out", "--scratch", scratch, "--resume", "--no-report")
+
+    def stamps():
+        return set(scratch.glob("*")) | set(scratch.glob("*/checkpoint-*"))
+
+    for _ in range(2):
+        before, wanted, process = stamps(), chance.randint(1, 6), start(*command, starved=True)
+        seen = set()
+        while len(seen) < wanted and process.poll() is None:
+            time.sleep(0.005)
+            try:
+                seen |= stamps() - before
+            except FileNotFoundError:  # the run has just deleted a folder
+                continue
+        time.sleep(chance.uniform(0, 0.1))
+        process.kill()
+        kills += finish(process)[0] != 0
+    assert finish(start(*command, starved=True))[0] == 0 and kills
+    assert_same_solution(tmp_path / "out", reference)
+    assert not list(scratch.glob("*")) and not list(tmp_path.glob(".out*"))
+
+
+def test_a_checkpoint_serves_another_plan_and_another_store(block, in_memory, reference, stop_after, tmp_path, request):
+    stop_after(lambda state: state["rounds"], block, scratch=tmp_path / "s")
+    request.getfixturevalue("starved")
+    patch = request.getfixturevalue("monkeypatch").setattr
+    patch(preparation, "make_plan", lambda graph, _, make=preparation.make_plan, **more: make(graph, "rcm", **more))
+    patch(partitions, "cut_partitions", lambda plan, load, _, cut=partitions.cut_partitions: cut(plan, load, 7_000))
+    with resume(block, tmp_path / "s", threads=1) as result:
+        assert result.ordering != in_memory.ordering and result.summary["partitions"] > in_memory.summary["partitions"]
+        assert result.iterations <= in_memory.iterations + 2
+        result.write(tmp_path / "out", report=False)
+    assert_same_solution(tmp_path / "out", reference)
+
+
+def test_a_checkpoint_of_other_input_or_options_is_refused_and_kept(block, stop_after, tmp_path):
+    stop_after(lambda _: True, block, scratch=tmp_path)
+    xy, position = block.observations.xy.copy(), block.control.position.copy()
+    xy[-1, 1], position[0, 2] = xy[-1, 1] + 1e-6, position[0, 2] + 1e-3
+    cameras = {name: replace(camera, estimate=()) for name, camera in block.cameras.items()}
+    for other in (
+        changed(block, "observations", xy=xy),
+        changed(block, "control", position=position),
+        changed(block, "navigation", shift="block"),
+        replace(block, sigma_image=0.4),
+        replace(block, cameras=cameras),
+    ):
+        with pytest.raises(bundle.InputError, match=r"made with other input\. Resume with the same"):
+            resume(other, tmp_path)
+    for name, value in {"critical": 3.5, "solver": "givens", "ordering": "rcm", "blunders": "report"}.items():
+        with pytest.raises(bundle.InputError, match=rf"made with other {name}\."):
+            resume(block, tmp_path, **{name: value})
+    resume(block, tmp_path, critical=4, memory="100GB", max_iterations=50).close()
+
+
+def test_resuming_needs_a_scratch_folder_and_says_when_that_has_nothing(block, tmp_path):
+    with pytest.raises(bundle.InputError, match="give scratch"):
+        bundle.adjust(block, resume=True)
+    with bundle.adjust(block, scratch=tmp_path, resume=True) as result:
+        assert said(result, "no checkpoint", "began at the start")
+
+
+def test_a_checkpoint_of_format_1_still_resumes(tmp_path):
+    """It was left by a run on the block beside it, stopped in its first round of elimination. Never make it anew."""
+    block, (record,) = bundle.read(VERSION_1 / "block"), VERSION_1.glob("scratch/*/checkpoint.json")
+    saved, wanted = json.loads(record.read_text()), bundle.adjust(block)
+    assert saved["format"] == 1 and saved["state"]["rounds"] == 1
+    with resume(block, shutil.copytree(VERSION_1 / "scratch", tmp_path / "scratch")) as result:
+        assert result.summary["history"][: len(saved["state"]["history"])] == saved["state"]["history"]
+        assert removed(result) == removed(wanted) != set()
+        np.testing.assert_allclose(result.points.array(*"XYZ"), wanted.points.array(*"XYZ"), rtol=0, atol=1e-5)
