@@ -14,7 +14,7 @@ from bundle.execution.threads import Executor, available_cores
 from bundle.journal import Journal
 from bundle.options import Options
 from storage import StorageError, Store
-from storage.budget import memory_limit, release_memory, resident_memory, reuse_memory
+from storage.budget import format_size, memory_limit, peak_memory, release_memory, resident_memory, reuse_memory
 from storage.checkpoints import Scratch
 
 _SMALL = 100_000  # measurements that fit anywhere that Python runs
@@ -57,7 +57,7 @@ class Workspace:
     def __init__(self, options: Options, journal: Journal) -> None:
         self.options, self.store = options, Store()
         self.threads = options.threads or available_cores()
-        self.closed = False
+        self.closed, self._peak_before = False, peak_memory()
         self._scratch: Scratch | None = None
         self.executor = Executor(self.store, self.threads)
         if options.scheduler is not None:
@@ -120,6 +120,16 @@ class Workspace:
         self._limit(capacity)
         self.executor.ceiling, self.executor.least_needs = cap - needs.margin, needs.light
         return needs.partitions
+
+    def overrun(self) -> list[str]:
+        """A warning, if this run has passed the cap that it was given."""
+        cap, peak = self.options.cap, peak_memory()
+        if cap is None or peak <= max(cap, self._peak_before):
+            return []
+        return [
+            f"The memory reached {format_size(peak)}, beyond the cap of {format_size(cap)}. The cap does not bound the "
+            "search for start values, or the reading of other programs' formats: give start values, or convert first."
+        ]
 
     def _limit(self, capacity: int) -> None:
         reuse_memory()

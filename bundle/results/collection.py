@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -144,7 +145,7 @@ class Collection:
 
     def residual_batches(self, sigma0: float, critical: float) -> Iterator[pa.RecordBatch]:
         for arrays in self.residual_arrays():
-            columns = {
+            columns: dict[str, Any] = {
                 "photo": self.block.photos.names.take(arrays["photo"]),
                 "point": self.block.points.names.take(arrays["point"]),
             }

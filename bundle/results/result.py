@@ -214,7 +214,7 @@ def make_result(problem: Problem, tests: Snoop | None, workspace: Workspace, jou
         tables.control_table(outcome),
         tables.correlations_table(outcome),
     )
-    journal.warn(*remarks(outcome, blunders, control, correlations, options.eliminates))
+    journal.warn(*remarks(outcome, blunders, control, correlations, options.eliminates), *workspace.overrun())
     if not journal.converged:
         journal.warn(f"The adjustment did not converge: {journal.stopped}.")
     groups = [] if tests is None else variance_components(problem, tests)

@@ -9,10 +9,12 @@ import numpy as np
 import pytest
 
 import bundle
+from bundle import workspace
 from bundle.execution import Executor, threads
 from storage import Store, parse_size
 from tests.bundle.large.support import assert_identical, finish, start
 from tests.commands import run
+from tests.edits import said
 
 
 @pytest.mark.parametrize("solver", ["householder", "givens", "gram-schmidt", "cholesky"])
@@ -80,13 +82,20 @@ def test_two_runs_share_a_scratch_folder(block, in_memory, starved, tmp_path):
 def test_a_small_cap_is_refused_with_the_least_that_does(tmp_path):
     bundle.write(bundle.simulate(strips=20, photos_per_strip=50, seed=1)[0], tmp_path / "block")
     command = ("adjust", tmp_path / "block", "-o", tmp_path / "out", "--memory")
-    status, said = finish(start(*command, "100MB"))
-    assert status == 2 and "Iteration" not in said and [path.name for path in tmp_path.iterdir()] == ["block"]
-    least = re.search(r"100MB is too small.* at least (\w+)", said)[1]
+    status, error = finish(start(*command, "100MB"))
+    assert status == 2 and "Iteration" not in error and [path.name for path in tmp_path.iterdir()] == ["block"]
+    least = re.search(r"100MB is too small.* at least (\w+)", error)[1]
     assert finish(start(*command, least))[0] == 0
     summary = json.loads((tmp_path / "out/summary.json").read_text())
     assert summary["bytes_written"] > 0
     assert 0.5 * parse_size(least) < summary["peak_memory_bytes"] <= parse_size(least)
+
+
+@pytest.mark.parametrize(("before", "warned"), [(1e9, True), (300e9, False)])
+def test_a_cap_that_this_run_has_passed_is_reported(monkeypatch, before, warned):
+    peaks = iter([before])
+    monkeypatch.setattr(workspace, "peak_memory", lambda: next(peaks, 300e9))
+    assert said(bundle.adjust(bundle.simulate()[0], memory="200GB"), "reached 300GB", "cap of 200GB") == warned
 
 
 def test_near_the_ceiling_the_cache_gives_way_first_and_then_the_store(tmp_path, monkeypatch):
