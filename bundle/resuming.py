@@ -32,7 +32,7 @@ _KEPT = ("history", "warnings", "stage", "rounds")
 _POINTS_IN_AN_ITEM = 1 << 18  # a file for each partition would spend its time waiting for the disk
 # By name, so that a field which a later version adds does not make every checkpoint one of other input.
 _INPUT = {
-    "photos": "names camera position rotation strip time",
+    "photos": "names camera position strip time",
     "points": "names position",
     "control": "names position sigma check crs",
     "navigation": "photo position sigma_position attitude sigma_attitude convention crs lever_arm estimate_lever_arm "
@@ -52,11 +52,13 @@ def block_checksum(block: Block) -> str:
         elif value is None or isinstance(value, str):
             digest.update(repr(value).encode())
         else:
-            digest.update(checksum({"": np.asarray(value, float)}).encode())
+            numbers = np.asarray(value, float)
+            digest.update(checksum({"": np.where(np.isnan(numbers), np.inf, numbers)}).encode())  # NaNs have many forms
 
     for table, names in _INPUT.items():
         for name in names.split():
             add(getattr(getattr(block, table), name))
+    add(np.round(block.photos.rotation, 8) + 0.0)  # the last digits of a sine depend on the processor
     for _, batch in block.observations.batches(1 << 19):
         for column in (batch.photo, batch.point, batch.xy, batch.sigma):
             add(column)
