@@ -1,16 +1,20 @@
 """Where a run keeps its arrays and who works on them: the store, the executor and the scratch folder."""
 
 import tempfile
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from blocks.block import Block
+from blocks.errors import InputError
 from bundle import memory
 from bundle.execution.threads import Executor, available_cores
 from bundle.journal import Journal
 from bundle.options import Options
-from storage import Store
-from storage.budget import memory_limit, release_memory, resident_memory
+from storage import StorageError, Store
+from storage.budget import format_size, memory_limit, peak_memory, release_memory, resident_memory, reuse_memory
 from storage.checkpoints import Scratch
 
 _SMALL = 100_000  # measurements that fit anywhere that Python runs
@@ -30,11 +34,30 @@ def fits(measurements: int, cap: int | None) -> bool:
     )
 
 
+class _OnDisk:
+    """A column of measurements in an HDF5 file. HDF5's own error for a wrong checksum does not name the file."""
+
+    def __init__(self, column: Any, file: Path) -> None:
+        self._column, self._file, self.shape, self.dtype = column, file, column.shape, column.dtype
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self[:], dtype)
+
+    def __getitem__(self, rows: Any) -> np.ndarray:
+        try:
+            return self._column[rows]
+        except OSError as error:
+            raise StorageError(f"{self._file} is damaged ({error}). Check the disk, then run again") from error
+
+
 class Workspace:
     def __init__(self, options: Options, journal: Journal) -> None:
         self.options, self.store = options, Store()
         self.threads = options.threads or available_cores()
-        self.closed = False
+        self.closed, self._peak_before = False, peak_memory()
         self._scratch: Scratch | None = None
         self.executor = Executor(self.store, self.threads)
         if options.scheduler is not None:
@@ -60,8 +83,22 @@ class Workspace:
 
         if fits(estimate_measurements(path), self.options.cap):
             return read(path, **reading)
+        reuse_memory()
         self.scratch.store_folder.mkdir(exist_ok=True)
-        return read(path, spill=self.scratch.store_folder / "measurements.h5", **reading)
+        spill = self.scratch.store_folder / "measurements.h5"
+        try:
+            block = read(path, spill=spill, **reading)
+        except InputError as error:
+            if error.file is None or Path(error.file) != spill:
+                raise
+            reason = error.message.partition(";")[0]
+            raise StorageError(
+                f"cannot write {spill}: {reason}. Free some space, or give another scratch folder"
+            ) from error
+        given = {field.name: getattr(block.observations, field.name) for field in fields(block.observations)}
+        home = spill if spill.exists() else path  # an HDF5 block is read in place
+        columns = {name: _OnDisk(column, home) for name, column in given.items() if column is not None}
+        return replace(block, observations=replace(block.observations, **columns))
 
     def expect(self, measurements: int, points: int) -> None:
         """Before the measurements are sorted."""
@@ -81,9 +118,21 @@ class Workspace:
             return None
         self.executor.allowance, capacity = needs.share(cap, taken, self.threads)
         self._limit(capacity)
+        self.executor.ceiling, self.executor.least_needs = cap - needs.margin, needs.light
         return needs.partitions
 
+    def overrun(self) -> list[str]:
+        """A warning, if this run has passed the cap that it was given."""
+        cap, peak = self.options.cap, peak_memory()
+        if cap is None or peak <= max(cap, self._peak_before):
+            return []
+        return [
+            f"The memory reached {format_size(peak)}, beyond the cap of {format_size(cap)}. The cap does not bound the "
+            "search for start values, or the reading of other programs' formats: give start values, or convert first."
+        ]
+
     def _limit(self, capacity: int) -> None:
+        reuse_memory()
         self.store.folder = self.scratch.store_folder
         self.store.limit(capacity)
 

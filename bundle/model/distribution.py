@@ -30,6 +30,7 @@ class Share:
     rows: np.ndarray
     """Its plain rows, in the order of its layout."""
     compression_flops: float
+    tracks: int
 
 
 @kernel
@@ -89,7 +90,6 @@ def distribute(
     start: np.ndarray | None,
     executor: Executor,
     compress: bool,
-    needs: list[int] | None,
 ) -> list[Share]:
     """Use up the chunks, and place each partition's items. `start` has the points' start values, if any."""
     store, selection, block = chunks.store, columns.unknowns.selection, columns.unknowns.block
@@ -166,8 +166,8 @@ def distribute(
         status = np.where((anchor < 0) & np.isnan(values[:, 0]), np.int8(NO_BASE), np.int8(SOUND))
         state = {"points": values, "status": status, "used": np.ones(len(photo), np.uint8), "noted": np.zeros((0, 6))}
         executor.place(k, layout.items() | {"rays": fixed, "state": state, "origin": origin})
-        shares[k] = Share(photos, cameras, seen, plain_rows[k][layout.row_order], layout.compression_flops)
+        shares[k] = Share(photos, cameras, seen, plain_rows[k][layout.row_order], layout.compression_flops, len(point))
 
-    executor.spread(build, range(len(tree)), needs)
+    executor.spread(build, range(len(tree)))
     executor.reset()
     return [shares[k] for k in range(len(tree))]

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from blocks.block import Block
 from blocks.geodesy import Frame
+from bundle.memory import BATCH_WORK
 from bundle.model import points as tie_points
 from bundle.model import subblock
 from bundle.model.problem import Problem
@@ -18,6 +20,7 @@ from bundle.quality.queries import UPPER
 from bundle.results.measures import measures
 from bundle.results.table import make_batch, spread
 from storage import Store
+from storage.budget import release_memory
 from storage.files import Arrays
 from storage.store import Buckets
 
@@ -142,7 +145,7 @@ class Collection:
 
     def residual_batches(self, sigma0: float, critical: float) -> Iterator[pa.RecordBatch]:
         for arrays in self.residual_arrays():
-            columns = {
+            columns: dict[str, Any] = {
                 "photo": self.block.photos.names.take(arrays["photo"]),
                 "point": self.block.points.names.take(arrays["point"]),
             }
@@ -170,8 +173,12 @@ def collect(problem: Problem, statistics: bool, inner: Inner | None) -> Collecti
         residuals.scatter(k, piece.residuals["row"] // rows, piece.residuals)
         pieces[k] = piece.notes, piece.aside, piece.anchor_rays
 
-    system.executor.run(_collect, range(len(system.tree)), arguments, done, needs=system.needs)
+    system.executor.run(_collect, range(len(system.tree)), arguments, done)
     notes, aside, anchor_rays = zip(*(pieces[k] for k in sorted(pieces)), strict=True)
     joined = [{name: np.concatenate([piece[name] for piece in parts]) for name in parts[0]} for parts in (notes, aside)]
     counts = np.bincount(np.concatenate(anchor_rays), minlength=len(problem.values.anchors))
+    if store.capacity is not None:  # the tables are written outside any task
+        store.shed()
+        release_memory()
+        system.executor.make_room(BATCH_WORK)
     return Collection(block, points, residuals, joined[0], joined[1], counts, rows)
