@@ -29,10 +29,21 @@ def _libraries() -> Any:
     return ThreadpoolController()
 
 
+_holders: list[Any] = []
+_holding = threading.Lock()
+
+
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    with _libraries().limit(limits=1, user_api="blas"):
+    """The limit is the whole process's, so of several adjustments in threads the last one lifts it."""
+    with _holding:
+        _holders.append(None if _holders else _libraries().limit(limits=1, user_api="blas"))
+    try:
         yield
+    finally:
+        with _holding:
+            if (limit := _holders.pop()) is not None:
+                limit.restore_original_limits()
 
 
 class WorkerLost(AdjustmentError):

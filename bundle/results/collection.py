@@ -79,6 +79,7 @@ def _collect(store: Store, k: int, frame: Frame, statistics: bool, inner: Inner 
         "point": point[at],
         "sigma": 1 / rays.weight[at],
     }
+    store.drop(f"jacobian-{k}")  # its room serves the next partition's results
     aside = dict(zip(("point", "status"), subblock.points_aside(store, k), strict=True))
     return Piece(points, residuals, notes, aside, origin["anchors"][rays.anchor[(rays.anchor >= 0) & (used > 0)]])
 
