@@ -1,5 +1,6 @@
 """Where a run keeps its arrays and who works on them: the store, the executor and the scratch folder."""
 
+import shutil
 import tempfile
 from dataclasses import fields, replace
 from pathlib import Path
@@ -118,6 +119,9 @@ class Workspace:
             return None
         self.executor.allowance, capacity = needs.share(cap, taken, self.threads)
         self._limit(capacity)
+        # A Jacobian is computed faster than a disk gives it, but slower than the system's file cache does.
+        files = needs.stored + needs.cached
+        self.store.overflow = 2 * files < min(memory_limit() - cap, shutil.disk_usage(self.scratch.folder).free)
         self.executor.ceiling, self.executor.least_needs = cap - needs.margin, needs.light
         return needs.partitions
 

@@ -23,7 +23,10 @@ class Store:
         self.resident = self.bytes_read = self.bytes_written = self.peak_disk = 0
         self.spare = 0
         """With a capacity: how many more bytes `cache` may keep, beside it."""
+        self.overflow = False
+        """Whether the rest of the cache goes to disk, which pays only if the system keeps the files in memory."""
         self._cached: dict[str, Arrays] = {}
+        self._overflown: set[str] = set()
         self._memory: dict[str, Arrays] = {}
         self._disk: dict[str, int] = {}
         self._on_disk = 0
@@ -43,14 +46,19 @@ class Store:
         self._write(key, arrays)
 
     def cache(self, key: str, arrays: Arrays) -> None:
-        """Keep what can be computed again, if there is memory to spare. It never goes to disk."""
+        """Keep what can be computed again, if there is memory to spare."""
         with self._lock:
+            self._overflown.discard(key)
             growth = _size(arrays) - _size(self._cached.pop(key, {}))
             if self.capacity is None or growth <= self.spare:
                 self._cached[key], self.spare = arrays, max(self.spare - growth, 0)
+                return
+        if self.overflow:
+            self._write(key, arrays)
+            self._overflown.add(key)
 
-    def cached(self, key: str) -> Arrays | None:
-        return self._cached.get(key)
+    def cached(self, key: str, *, from_disk: bool = True) -> Arrays | None:
+        return self.get(key) if from_disk and key in self._overflown else self._cached.get(key)
 
     def shed(self, size: float = float("inf")) -> None:
         """Forget at least this many bytes of the cache, or all of it, the newest first."""
@@ -75,10 +83,16 @@ class Store:
         with self._lock:
             self.resident -= _size(self._memory.pop(key, {}))
             self._cached.pop(key, None)
+            self._overflown.discard(key)
             size = self._disk.pop(key, None)
             self._on_disk -= size or 0
         if size is not None:
             self._path(key).unlink(missing_ok=True)
+
+    def vacate(self, key: str) -> None:
+        """Free the memory of an item that is about to be put again. A file stays, since a new one costs more."""
+        with self._lock:
+            self.resident -= _size(self._memory.pop(key, {}))
 
     def limit(self, capacity: int) -> None:
         """Change the capacity, moving the newest items to disk if need be."""

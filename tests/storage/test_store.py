@@ -102,6 +102,21 @@ def test_the_cache_takes_only_spare_memory_and_never_keeps_what_is_stale(tmp_pat
     assert store.cached("b") is None and on_disk(tmp_path) == set()
 
 
+def test_a_cache_that_overflows_gives_the_latest_or_nothing(tmp_path):
+    store = Store(tmp_path, 0)
+    store.overflow = True
+    store.cache("a", item(1))
+    assert store.cached("a")["a"][0] == 1 and store.cached("a", from_disk=False) is None
+    store.spare = 800
+    store.cache("a", item(2))
+    assert store.cached("a")["a"][0] == 2
+    store.shed()
+    assert store.cached("a") is None
+    store.cache("a", item(3))
+    store.drop("a")
+    assert store.cached("a") is None and on_disk(tmp_path) == set()
+
+
 def test_threads_lose_nothing_while_the_store_shrinks(tmp_path):
     store = Store(tmp_path, 10**6)
 

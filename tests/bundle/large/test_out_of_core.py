@@ -60,6 +60,14 @@ def test_the_command_writes_the_same_tables_and_leaves_no_scratch(
     assert {path.name for path in tmp_path.iterdir()} == {"block.h5", "out"}
 
 
+def test_jacobians_go_to_disk_only_where_the_system_can_cache_them(block, in_memory, starved, monkeypatch):
+    with bundle.adjust(block) as recomputing:
+        monkeypatch.setattr(workspace, "memory_limit", lambda: 10**12)
+        with bundle.adjust(block) as result:
+            assert_identical(result, in_memory)
+            assert result.summary["bytes_written"] > 1.5 * recomputing.summary["bytes_written"]
+
+
 def test_start_values_are_found_for_measurements_on_disk(starved, tmp_path):
     block, truth = bundle.simulate(strips=3, photos_per_strip=8, start="none", control_spacing=3, seed=1)
     bundle.write(block, tmp_path / "block.h5")
