@@ -42,7 +42,7 @@ def reduce(
     """Returns the triangles to hand on, the diagonal of R, c and the flops."""
     layout = store.get(f"fronts-{k}")
     fronts, equations = pick(Fronts, layout), (tracks_of(store, k), source(store, k), plain)
-    store.drop(f"factor-{k}")
+    store.vacate(f"factor-{k}")
     factor, handed, flops = reduce_partition(solver, fronts, layout["front_rows"], equations, damping, triangles)
     store.put(f"factor-{k}", {"factor": factor})
     return handed, *triangular.ends(fronts, factor), flops

@@ -93,7 +93,7 @@ def _tally(store: Store, k: int, state: Arrays, stride: int, reuse: Arrays | Non
 
 def _spent(store: Store, k: int) -> Arrays | None:
     """The cached Jacobian, to be overwritten: fresh memory costs more than filling it."""
-    return store.cached(f"jacobian-{k}")
+    return store.cached(f"jacobian-{k}", from_disk=False)
 
 
 def evaluate(store: Store, k: int, view: Arrays, stride: int) -> Tally:
