@@ -29,21 +29,13 @@ def _libraries() -> Any:
     return ThreadpoolController()
 
 
-_holders: list[Any] = []
-_holding = threading.Lock()
-
-
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """The limit is the whole process's, so of several adjustments in threads the last one lifts it."""
-    with _holding:
-        _holders.append(None if _holders else _libraries().limit(limits=1, user_api="blas"))
-    try:
+    """The limit is the whole process's, and only the thread that has set it can lift it. So of several adjustments in
+    threads, those that outlast the first may differ in their last digit.
+    """
+    with _libraries().limit(limits=1, user_api="blas"):
         yield
-    finally:
-        with _holding:
-            if (limit := _holders.pop()) is not None:
-                limit.restore_original_limits()
 
 
 class WorkerLost(AdjustmentError):

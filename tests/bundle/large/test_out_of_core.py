@@ -68,7 +68,7 @@ def test_start_values_are_found_for_measurements_on_disk(starved, tmp_path):
 
 
 def test_two_runs_share_a_scratch_folder(block, in_memory, starved, tmp_path):
-    with ThreadPoolExecutor(2) as pool:
+    with threads.single_threaded_blas(), ThreadPoolExecutor(2) as pool:
         first, second = pool.map(lambda _: bundle.adjust(block, scratch=tmp_path), range(2))
     assert len(list(tmp_path.iterdir())) == 2
     assert_identical(first, in_memory)
