@@ -23,7 +23,7 @@ from bundle.quality.snooping import Snoop, snoop
 from bundle.results.result import Result, make_result
 from bundle.resuming import Checkpoints
 from bundle.screening.drifting import Drifting, Watch
-from bundle.screening.offsets import find_offset
+from bundle.screening.systematic import Outvoted, find_systematic, refuse_outvoted_control
 from bundle.workspace import Workspace
 
 _MOST_ROUNDS, _MOST_LOST_WORKERS = 25, 10
@@ -54,6 +54,8 @@ def adjust(block: Block, *, progress: Progress | None = None, **options: Any) ->
     `progress(text, share)` is told what is being done. Raises `InputError` for bad input, and `AdjustmentError` if the
     block is not determined. A run that does not converge gives a result with `converged` false.
     """
+    if not (progress is None or callable(progress)):
+        raise InputError(f"progress is {progress!r}; give a function of a text and a share, such as print")
     journal = Journal(progress)
     return run(block, Workspace(make_options(block, options), journal), journal)
 
@@ -81,31 +83,33 @@ def run(block: Block, workspace: Workspace, journal: Journal) -> Result:
 def _run_sparing(given: Block, workspace: Workspace, journal: Journal) -> Result:
     """Begin again, with a warning, where the way to the minimum shows that too much was asked of the block."""
     checkpoints = Checkpoints(workspace.scratch, given, workspace.options, journal) if workspace.checkpoints else None
+    reasons: list[str] = []
     while True:
         try:
             return _run(given, workspace, journal, checkpoints)
         except Drifting as drift:
             given, sentence = drift.restrained(given)
-            journal.warn(sentence)
+            reasons.append(sentence)
+        except Outvoted as vote:
+            reasons += _keep_all(str(vote), workspace, journal)
         except AdjustmentError as error:
+            # Each removal is checked against those of its own region. All together may still leave too little.
             if not (workspace.options.eliminates and error.unknowns and journal.stage != "first" and journal.history):
                 raise
-            _remove_less(given, error, workspace, journal)
-        journal.stage, journal.rounds, journal.history, checkpoints = "first", 0, [], None
+            found = given.photos.names.find(error.unknowns)
+            loose = set(given.photos.names.take(found[found >= 0]))
+            if loose and len(loose | journal.abandoned) <= max(len(given.photos) // 10, 1):
+                journal.abandoned |= loose
+            else:
+                reasons += _keep_all("What is left without the suspects does not hold together.", workspace, journal)
+        journal.stage, journal.rounds, journal.history, journal.warnings = "first", 0, [], list(reasons)
+        checkpoints = None
         workspace.store.clear()
 
 
-def _remove_less(block: Block, error: AdjustmentError, workspace: Workspace, journal: Journal) -> None:
-    """Each removal is checked against those of its own region. All together may still leave too little: then do
-    without the few photos concerned, or else without elimination.
-    """
-    found = block.photos.names.find(error.unknowns)
-    loose = set(block.photos.names.take(found[found >= 0]))
-    if loose and len(loose | journal.abandoned) <= max(len(block.photos) // 10, 1):
-        journal.abandoned |= loose
-    else:
-        workspace.options, journal.abandoned = replace(workspace.options, blunders="report"), set()
-        journal.warn("Without the suspects the block would be undetermined, so they are all kept, and reported.")
+def _keep_all(reason: str, workspace: Workspace, journal: Journal) -> list[str]:
+    workspace.options, journal.abandoned = replace(workspace.options, blunders="report"), set()
+    return [f"{reason} So nothing was removed, and the suspects are reported: the result is not to be trusted."]
 
 
 def _run(given: Block, workspace: Workspace, journal: Journal, checkpoints: Checkpoints | None) -> Result:
@@ -173,16 +177,15 @@ def _test(solver: Solver, options: Options) -> Snoop:
         with journal.phase("statistics", "Inverting"):
             tests = snoop(problem, options.critical)
         with journal.phase("tests", f"Testing, round {journal.rounds + 1}"):
-            offset = find_offset(problem, float(np.max(tests.scales, initial=1.0)), options.critical)
-            if offset is not None and offset.overwhelming:
-                journal.warn(
-                    offset.sentence, "While that offset distorts the block, no observation is tested for blunders."
-                )
+            systematic = find_systematic(problem, float(np.max(tests.scales, initial=1.0)), options.critical)
+            if systematic is not None and systematic.overwhelming:
+                journal.warn(systematic.sentence, "While that distorts the block, nothing is tested for blunders.")
                 return tests
             going_on = journal.converged and journal.rounds < _MOST_ROUNDS
-            changed = run_round(problem, tests, options.critical, options.eliminates and going_on)
+            changed = run_round(problem, tests, options.critical, options.eliminates and going_on, systematic)
+            refuse_outvoted_control(problem)
             if not changed and not (options.reweight and going_on and components.reweight_groups(problem, tests)):
-                journal.warn(*([] if offset is None else [offset.sentence]))
+                journal.warn(*([] if systematic is None else [systematic.sentence]))
                 if journal.rounds == _MOST_ROUNDS:
                     journal.warn(
                         f"The tests were ended after {_MOST_ROUNDS} rounds. What was still suspect is reported."

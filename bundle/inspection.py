@@ -18,7 +18,7 @@ from bundle.journal import Journal, Progress
 from bundle.model import subblock
 from bundle.quality.losses import robust_sigma
 from bundle.results.tables import ASIDE
-from bundle.screening.offsets import find_offset
+from bundle.screening.systematic import find_systematic
 from bundle.screening.weaknesses import set_aside_sentence
 from bundle.workspace import Workspace
 from ordering import Graph, Plan
@@ -72,8 +72,8 @@ def _workspace(block: Block, options: dict[str, Any], journal: Journal) -> Itera
 def check(block: Block, *, progress: Progress | None = None, **options: Any) -> Diagnosis:
     """What is wrong or weak in a block. `adjust` reports the same. Of its options, those on memory and threads count.
 
-    Hinges show only in a factor, so the equations are factored once; an offset between navigation and control shows
-    only near the solution, so a block with both is given a few trial steps.
+    Hinges show only in a factor, so the equations are factored once. A systematic error of the navigation shows only
+    near the solution, so a block with navigation is given a few trial steps.
     """
     journal = Journal(progress)
     with _workspace(block, options, journal) as workspace:
@@ -87,15 +87,14 @@ def check(block: Block, *, progress: Progress | None = None, **options: Any) -> 
 def diagnose(block: Block, workspace: Workspace, journal: Journal) -> None:
     problem = starting.make_problem(block, workspace, journal)
     problem.sampling, solver = True, Solver(problem, journal, 10)
-    if both := len(block.navigation) and len(problem.values.anchors):
+    if navigated := len(block.navigation):
         converge(solver, workspace.options)
     else:
         problem.evaluate()
     solver.factor()
-    if both and (
-        offset := find_offset(problem, max(robust_sigma(problem.now.sample), 1.0), workspace.options.critical)
-    ):
-        journal.warn(offset.sentence)
+    sigma0, critical = max(robust_sigma(problem.now.sample), 1.0), workspace.options.critical
+    if navigated and (systematic := find_systematic(problem, sigma0, critical)):
+        journal.warn(systematic.sentence)
     points, status = map(np.concatenate, zip(*problem.system.each(subblock.points_aside), strict=True))
     for code, reason in ASIDE.items():
         if len(own := np.sort(points[status == code])):

@@ -8,7 +8,7 @@ import numpy as np
 from bundle.factor import rank
 from bundle.factor.refinement import conjugate_gradients
 from bundle.factor.solvers import ORTHOGONAL
-from bundle.journal import Journal
+from bundle.journal import Journal, counted
 from bundle.model.problem import Problem
 from bundle.screening.datum import undetermined
 
@@ -66,7 +66,7 @@ class Solver:
             if self.damping > _MOST_DAMPING:
                 journal.stopped, self.damping = "no step lowers the cost, however much it is damped", 0.0
                 return True
-        journal.stopped = f"the cost was still falling after {self.max_iterations} iterations"
+        journal.stopped = f"the cost was still falling after {counted(self.max_iterations, 'iteration')}"
         if self.max_iterations >= 50 and journal.history[-20]["sum_of_squares"] - problem.now.cost < 2 * variance:
             journal.converged, journal.stopped, self.damping = True, "the cost falls by less than its noise", 0.0
             journal.warn("The iteration ended in a flat valley, where some unknowns are hardly determined.")

@@ -1,6 +1,6 @@
 """How an adjustment is run."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from os import PathLike
@@ -43,7 +43,7 @@ class Options:
         choose("solver", self.solver, SOLVERS)
         choose("blunders", self.blunders, BLUNDERS)
         choose("loss", self.loss, LOSSES)
-        if isinstance(self.ordering, str):
+        if isinstance(self.ordering, str) or not (callable(self.ordering) or isinstance(self.ordering, Iterable)):
             choose("ordering", self.ordering, ORDERINGS)
         if not (isinstance(self.critical, int | float) and 0 < self.critical < float("inf")):
             raise InputError(f"critical is {self.critical!r}; give a number above 0, such as 4")

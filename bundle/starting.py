@@ -13,7 +13,8 @@ from bundle.errors import AdjustmentError
 from bundle.journal import Journal
 from bundle.model import initial, subblock
 from bundle.model.problem import Problem
-from bundle.screening import faults
+from bundle.screening import faults, weaknesses
+from bundle.screening.systematic import check_mounting
 from bundle.workspace import Workspace
 
 
@@ -28,7 +29,7 @@ def with_start_values(block: Block, workspace: Workspace, journal: Journal) -> t
     with journal.phase("screen", "Screening"):
         validate(block)
         block = to_block_system(block)
-        journal.warn(*block.notes)
+        journal.warn(*block.notes, *weaknesses.odd_cameras(block))
         frame = initial.choose_frame(block)
         local = initial.localise(block, frame)
     with journal.phase("start values", "Finding start values"):
@@ -62,6 +63,12 @@ def build(block: Block, local: Block, frame: Frame, workspace: Workspace, journa
 
 
 def make_problem(given: Block, workspace: Workspace, journal: Journal) -> Problem:
+    problem = _fitting_the_tie_points(given, workspace, journal)
+    check_mounting(problem)
+    return problem
+
+
+def _fitting_the_tie_points(given: Block, workspace: Workspace, journal: Journal) -> Problem:
     block, local, frame = with_start_values(given, workspace, journal)
     problem, fit = build(block, local, frame, workspace, journal)
     if fit:

@@ -107,9 +107,10 @@ def summarise(result: "Result", output: Path) -> str:
         if test["passed"]
         else "; the given sigmas are too " + ("small" if result.sigma0 > 1 else "large")
     )
+    photos, points, measurements = (counted(summary[f"{noun}s"], noun) for noun in ("photo", "point", "measurement"))
     lines = [
-        "Adjusted {photos:,} photos, {points:,} points and {measurements:,} measurements ".format_map(summary)
-        + f"in {result.iterations} iterations ({seconds:.1f} s; {result.solver}, {result.ordering}).",
+        f"Adjusted {photos}, {points} and {measurements} in {counted(result.iterations, 'iteration')} "
+        f"({seconds:.1f} s; {result.solver}, {result.ordering}).",
         f"  sigma0    {result.sigma0:.4f} with redundancy {result.redundancy:,}{verdict}",
     ]
     errors = result.control.array("dX", "dY", "dZ")

@@ -16,7 +16,7 @@ from bundle.options import Options
 from bundle.quality.components import global_test
 from bundle.quality.joint import TESTABLE
 from bundle.quality.regions import Suspects, find_blunders
-from bundle.quality.snooping import estimate_sigma0
+from bundle.quality.scales import estimate_sigma0
 from bundle.results.measures import POWER, measures
 from bundle.results.table import Table
 from storage import Store

@@ -1,5 +1,6 @@
 """The observations that are not image measurements, as plain rows: control, navigation and priors on cameras."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -105,25 +106,28 @@ class Survey:
             [by_antenna, -by_antenna @ rotations.cross_matrix(arm), by_antenna @ values.rotation[photo]], axis=2
         )
 
+    def boresights(self, values: Values) -> np.ndarray:
+        """The B that each complete attitude would fit."""
+        navigation, slot = self.columns.unknowns.block.navigation, self.columns.unknowns.selection.slot
+        rows = np.isfinite(navigation.attitude).all(axis=1) & (slot[navigation.photo] >= 0)
+        if not rows.any():
+            return np.zeros((0, 3, 3))
+        photo, (level, _, matrix_of, _) = slot[navigation.photo[rows]], self._convention()
+        observed = level(values.position[photo]) @ matrix_of(navigation.attitude[rows])
+        return np.swapaxes(observed, 1, 2) @ values.rotation[photo]
+
+    def _convention(self) -> tuple[Callable[[np.ndarray], np.ndarray], ...]:
+        """The attitudes' level frame, their angles from a matrix and back, and the angles' axes."""
+        if self.columns.unknowns.block.navigation.convention == "opk":
+            return self.frame.level, rotations.to_opk, rotations.from_opk, rotations.opk_axes
+        return self.frame.north, rotations.to_rph, rotations.from_rph, rotations.rph_axes
+
     def _attitudes(self, values: Values, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """observed = the angles of Lᵀ R Bᵀ, with L the level frame at the photo and B the boresight."""
         unknowns = self.columns.unknowns
         navigation = unknowns.block.navigation
         photo, observed = unknowns.selection.slot[navigation.photo[rows]], navigation.attitude[rows]
-        if navigation.convention == "opk":
-            level, angles_of, matrix_of, axes_of = (
-                self.frame.level,
-                rotations.to_opk,
-                rotations.from_opk,
-                rotations.opk_axes,
-            )
-        else:
-            level, angles_of, matrix_of, axes_of = (
-                self.frame.north,
-                rotations.to_rph,
-                rotations.from_rph,
-                rotations.rph_axes,
-            )
+        level, angles_of, matrix_of, axes_of = self._convention()
         to_level = np.swapaxes(level(values.position[photo]), 1, 2)
         body = to_level @ values.rotation[photo] @ rotations.from_opk(values.boresight[0]).T
         angles = angles_of(body)

@@ -20,6 +20,7 @@ from bundle.quality.joint import TESTABLE
 from bundle.quality.losses import LEFT_OUT
 from bundle.quality.regions import MOST_ROWS, Finding, Suspects, find_blunders, if_let_back
 from bundle.quality.snooping import NEAR, Snoop, Track
+from bundle.screening.systematic import Systematic
 from ordering.plan import offsets
 from storage import Store
 
@@ -55,7 +56,7 @@ class Decisions:
     lost_anchors: list[int] = field(default_factory=list)
 
 
-def run_round(problem: Problem, snoop: Snoop, critical: float, remove: bool) -> int:
+def run_round(problem: Problem, snoop: Snoop, critical: float, remove: bool, systematic: Systematic | None) -> int:
     """Note the findings, and with `remove` act on them. Returns how many observations went out or came back."""
     decisions, clusters = Decisions(), _clusters(problem, snoop, critical)
     alone, batches = _arrange(clusters)
@@ -74,7 +75,7 @@ def run_round(problem: Problem, snoop: Snoop, critical: float, remove: bool) -> 
         for finding in find_blunders(suspects, snoop.sigma0**2, split=False):
             _note(decisions, finding, track.rows, first_plain, remove)
     for batch in batches:
-        suspects, keys, units = _exact(problem, snoop, critical, batch)
+        suspects, keys, units = _exact(problem, snoop, critical, batch, systematic)
         for finding in find_blunders(suspects, snoop.sigma0**2):
             errors = [error * units[unit] for unit, error in zip(finding.units, finding.errors, strict=True)]
             _note(decisions, replace(finding, errors=errors), keys, first_plain, remove)
@@ -230,7 +231,7 @@ def _arrange(clusters: list[_Cluster]) -> tuple[list[Track], list[list[_Cluster]
 
 
 def _exact(
-    problem: Problem, snoop: Snoop, critical: float, batch: list[_Cluster]
+    problem: Problem, snoop: Snoop, critical: float, batch: list[_Cluster], systematic: Systematic | None
 ) -> tuple[Suspects, np.ndarray, np.ndarray]:
     """The batch's units with their common Q_vv; their keys; and what turns their errors into those of a note.
 
@@ -251,6 +252,8 @@ def _exact(
     of_row, own_columns = np.repeat(point, np.diff(starts)), {}
     local = np.eye(len(functions)) - functions.on_points()
     q, v = local - problem.system.gram(functions.g), functions.v
+    if systematic is not None:
+        q, v = systematic.without(q, v, functions.g, plain.key)
     for at, cluster in enumerate(batch):
         if cluster.anchor >= 0:
             columns, own = problem.columns.of["anchors"][cluster.anchor], np.flatnonzero(of_row[: len(v)] == at)
@@ -278,7 +281,9 @@ def _exact(
             own.size == 0 or np.linalg.matrix_rank(own, tol=1e-3) == own.shape[1]
         )
 
-    limits = critical * np.append(np.full(len(rays) // 2, snoop.sigma0), snoop.scales[rows])
+    # The residuals of a control point's rays carry the noise of its coordinates too.
+    of_rays = np.array([snoop.scales[cluster.plain].max(initial=snoop.sigma0) for cluster in batch])
+    limits = critical * np.append(of_rays[point[: len(rays) // 2]], snoop.scales[rows])
     suspects = Suspects(q, v, starts, limits, point, local, survives)
     return suspects, keys, units
 

@@ -16,7 +16,7 @@ from bundle.factor.simd import kernel
 
 TESTABLE = 1e-6
 """An observation with a smaller redundancy number cannot be tested."""
-_ALIKE = 0.81  # the squared correlation from which two units may be mistaken for each other
+_ALIKE, _ALIKE_MIXED = 0.81, 0.4  # the squared correlation from which two units may be mistaken for each other
 _CLEAR = 9.0  # by how many variances one of them must then explain more; the wrong one does in under 0.14% of cases
 
 _step = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
@@ -88,7 +88,7 @@ def _pick(
     for unit in range(len(limits)):
         if among[unit] and (swept[starts[unit]] or swept[starts[unit + 1] - 1]) == member:
             explained, size = _test(m, swept, starts[unit], starts[unit + 1], len(m) - 1)
-            merit = -size / limits[unit] if member else explained - limits[unit] ** 2
+            merit = -size / limits[unit] if member else explained
             if (size <= limits[unit]) == member and merit > best + 1e-9 * abs(merit):
                 best, chosen = merit, unit
     return chosen
@@ -108,10 +108,10 @@ def _search(
 ) -> None:
     units, n, yes = len(limits), len(v), len(v) > 0
     no, swept, everyone, members, suspects = not yes, flags[0], flags[1], flags[2], flags[3]
-    tiny, best = rivals[units], np.inf
+    tiny, best, least = rivals[units], np.inf, np.inf
     _load(m, swept, q, v)
     for unit in range(units):
-        everyone[unit], tiny[unit] = True, 1e-3 * limits[unit]
+        everyone[unit], tiny[unit], least = True, 1e-3 * limits[unit], min(least, limits[unit])
         suspects[unit] = _test(m, swept, starts[unit], starts[unit + 1], n)[1] > 0.5 * limits[unit]
     # Two beginnings: from no member, and from all the suspects that can be estimated together. Errors that mask each
     # other are found only from the second.
@@ -131,10 +131,11 @@ def _search(
             if unit < 0:
                 break
             _toggle(m, swept, starts[unit], starts[unit + 1], take)
+        # One price for all: a wrong coordinate raises its whole group's limit, and must not be spared for that.
         price = m[n, n]
         for unit in range(units):
             for row in range(starts[unit], starts[unit + 1]):
-                price += (limits[unit] ** 2 if row == starts[unit] else 2.0 * variance) * swept[row]
+                price += (least * least if row == starts[unit] else 2.0 * variance) * swept[row]
         if price < best - variance:
             best = price
             for unit in range(units):
@@ -182,7 +183,9 @@ def _search(
             left = min(m[first, first] / a if a > TESTABLE else 1.0, m[last, last] / c if c > TESTABLE else 1.0)
             if a * c - b * b > TESTABLE * max(a, c):
                 left = min(left, (m[first, first] * m[last, last] - m[first, last] ** 2) / (a * c - b * b))
-            if other == unit or (suspects[other] and left < 1.0 - _ALIKE):
+            # Of a ray and a surveyed coordinate, the wrong choice would leave the worse error in.
+            mixed = last + 1 - first != starts[unit + 1] - starts[unit]
+            if other == unit or (suspects[other] and left < 1.0 - (_ALIKE_MIXED if mixed else _ALIKE)):
                 verdict.rank[other] = found
 
 

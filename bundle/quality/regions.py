@@ -141,7 +141,9 @@ def f_statistic(q: np.ndarray, v: np.ndarray, sum_of_squares: float, redundancy:
     count, rest = len(v), redundancy - len(v)
     if rest < 1:
         return FTest(np.nan, (count, rest), np.nan, "the other observations have no redundancy to test against")
-    if count == 0 or np.linalg.eigvalsh(q).min() < 1e-9:
+    if count == 0:
+        return FTest(np.nan, (count, rest), np.nan, "no observation is named")
+    if np.linalg.eigvalsh(q).min() < 1e-9:
         return FTest(np.nan, (count, rest), np.nan, "without these observations the unknowns are not determined")
     explained = float(v @ np.linalg.solve(q, v))
     value = explained / count / ((sum_of_squares - explained) / rest) if sum_of_squares > explained else np.inf

@@ -17,7 +17,7 @@ from bundle.model.problem import Problem
 from bundle.model.survey import ATTITUDE, CONTROL, POSITION
 from bundle.quality import marks
 from bundle.quality.losses import CAUCHY, HUBER, SQUARES, robust_sigma
-from bundle.quality.snooping import LEAST_SIGMA0
+from bundle.quality.scales import LEAST_SIGMA0
 from bundle.screening import faults
 from ordering.plan import ranges
 from storage import Store
@@ -25,6 +25,7 @@ from storage import Store
 _GROSS, _APART = 100.0, 12.0  # sigmas, and times the typical residual
 _WIDTHS = {HUBER: 2.0, CAUCHY: 3.0}  # in robust sigmas
 _FAR, _SLOW = 8.0, 15  # robust sigmas; iterations
+_SPARSE = 40  # measurements in a photo
 _KINDS = (CONTROL, POSITION, ATTITUDE)
 
 
@@ -69,8 +70,27 @@ def reweight(solver: Solver, loss: int) -> None:
     solver.damping = 0.0
 
 
+def _trust_the_images(solver: Solver) -> None:
+    """With few points in a photo, the block bends to a wrong control point or position, and their rays get the blame.
+    So first the images give the block its shape, while control and navigation are loose and drawn in by steps.
+    """
+    problem, stated = solver.problem, solver.problem.weights.factors
+    for loosening in (100.0,) * 6 + (10.0,) * 3:
+        problem.weights.factors = stated * np.where(np.isin(np.arange(len(stated)), _KINDS), loosening, 1.0)
+        problem.evaluate()
+        sizes, kinds = _sizes(problem), np.where(problem.observed, problem.survey.kind, -1)
+        widths = [_WIDTHS[CAUCHY] * max(robust_sigma(sizes[kinds == kind]), 10 / loosening) for kind in _KINDS]
+        problem.weights.loss = np.array([CAUCHY, 10 * _WIDTHS[CAUCHY] * _scales(problem)[0], *widths])
+        problem.evaluate()
+        solver.step(1e-2, 0.0)
+    problem.weights.factors, solver.damping = stated, 0.0
+    problem.evaluate()
+
+
 def remove_gross_errors(solver: Solver) -> None:
     problem = solver.problem
+    if problem.measurements < _SPARSE * len(problem.values.position) and problem.observed.any():
+        _trust_the_images(solver)
     reweight(solver, CAUCHY)
     faults.refuse_mistaken_control(problem.unknowns, problem.values, problem.frame, tolerance=5e-4)
     scales, survey, weights = _scales(problem), problem.survey, problem.weights

@@ -12,13 +12,12 @@ from bundle.factor.rows import Jacobian, Tracks
 from bundle.factor.system import Inverse
 from bundle.model import subblock
 from bundle.model.problem import Problem
-from bundle.model.survey import ATTITUDE, CONTROL, POSITION, PRIOR
+from bundle.model.survey import PRIOR
 from bundle.quality.joint import TESTABLE
 from bundle.quality.losses import SQUARES, robust_sigma
+from bundle.quality.scales import LEAST_SIGMA0, estimate_sigma0, of_plain_rows
 from storage import Store
 
-LEAST_SIGMA0 = 0.01
-"""Error-free data has no blunders, though its rounding errors are far from normal."""
 NEAR = 0.75
 """Of the critical value: what comes this near may be a suspect's twin, or be masked by it."""
 _SAMPLE = 200_000
@@ -111,7 +110,7 @@ def snoop(problem: Problem, critical: float) -> Snoop:
     # The residuals of tie points, standardised as if the photos were error-free, give a sigma0 that errs on the low
     # side.
     threshold = NEAR * critical * max(robust_sigma(now.sample, 0.0), LEAST_SIGMA0)
-    threshold *= 1.2 if problem.measurements > 50_000 else 1.0
+    threshold *= 1.2 if problem.measurements > 50_000 else 1.0 if problem.measurements > 100 else 0.0
     loss, width = problem.weights.loss[:2]
     if loss != SQUARES:  # the inspector sees the residuals as the loss has shrunk them
         threshold /= np.hypot(1.0, 1.5 * threshold / width)
@@ -124,14 +123,7 @@ def snoop(problem: Problem, critical: float) -> Snoop:
     standardised = np.where(tested, now.equations.rhs / now.scale / np.sqrt(np.maximum(r, TESTABLE)), 0.0)
     sample = np.concatenate([answer[0] for answer in answers])
     sigma0 = estimate_sigma0(sample if len(sample) >= 30 else np.concatenate([sample, np.abs(standardised[tested])]))
-    # Control and navigation have sigmas of their own, right or wrong. A group's own median counts where it has enough
-    # members, within bounds, since a few blunders in a small group spread over all of it.
-    scales = np.full(len(survey), max(sigma0, 1.0))
-    for kind in (CONTROL, POSITION, ATTITUDE):
-        if len(own := np.abs(standardised[tested & (survey.kind == kind)])) >= 12:
-            scales[survey.kind == kind] = np.clip(
-                robust_sigma(own) * (1 + 1.2 / np.sqrt(len(own))), sigma0, 3 * max(sigma0, 1.0)
-            )
+    scales = of_plain_rows(problem, tested, standardised, r, sigma0, critical)
 
     tracks = []
     for k, (kept, answer) in enumerate(zip(inverse.kept, answers, strict=True)):
@@ -142,11 +134,13 @@ def snoop(problem: Problem, critical: float) -> Snoop:
             if len(own):
                 local = np.eye(len(on_point)) - on_point
                 tracks.append(Track._make([k, *details, local, local - on_nodes]))
+
+    # In a small block one error can raise all residuals, and so the medians. Then go by what is left without it.
+    if 4 <= now.redundancy < 10_000 and loss == SQUARES:
+        sizes = [standardised**2, *(track.v**2 / np.maximum(track.q.diagonal(), TESTABLE) for track in tracks)]
+        if 0 <= (left := now.cost - np.concatenate(sizes).max(initial=0.0)) < 0.5 * now.cost:
+            most = max(np.sqrt(left / (now.redundancy - 1)) * (1 + 2 / np.sqrt(now.redundancy - 2)), 1.0)
+            sigma0, scales = min(sigma0, most), np.minimum(scales, most)
     return Snoop(
         inverse, sigma0, scales, standardised, tracks, *(sum(answer[at] for answer in answers) for at in (1, 2))
     )
-
-
-def estimate_sigma0(sizes: np.ndarray, least: float = LEAST_SIGMA0) -> float:
-    """From the sizes of standardised residuals. The median of a few is uncertain, and is taken on the safe side."""
-    return max(robust_sigma(sizes) * (1 + 1.2 / np.sqrt(max(len(sizes), 1))), least)

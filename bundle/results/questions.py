@@ -133,6 +133,10 @@ def observations(
 ) -> tuple[Functions, list[tuple[str, ...]]]:
     """The rows of the observations that a user names, with their sigmas in the user's units, and their names."""
     problem, block, survey = outcome.problem, outcome.problem.unknowns.block, outcome.problem.survey
+    control, navigation = ([names] if isinstance(names, str) else names for names in (control, navigation))
+    images = list(images)
+    if any(isinstance(pair, str) or len(pair) != 2 for pair in images):
+        raise InputError('image measurements are a list of pairs, such as [("photo", "point")]')
     pairs = [(str(photo), str(point)) for photo, point in images]
     keys = _indices("photo", block.photos.names, [pair[0] for pair in pairs]) << 32 | _indices(
         "point", block.points.names, [pair[1] for pair in pairs]
@@ -150,6 +154,9 @@ def observations(
     for what, entries in (("control", control), ("navigation", navigation)):
         for entry in entries:
             name, *component = (entry,) if isinstance(entry, str) else entry
+            known = ("X", "Y", "Z", *ANGLES[block.navigation.convention])[: 3 if what == "control" else 6]
+            if unknown := [part for part in component if part not in known]:
+                raise InputError(f"{what} has no component {unknown[0]!r}; use {', '.join(known)}")
             if what == "control":
                 owners, kinds = (
                     problem.unknowns.selection.anchors.point == _indices("point", block.points.names, [name]),

@@ -27,6 +27,24 @@ def describe_selection(block: Block, selection: Selection) -> list[str]:
     return sentences + _outside_frames(block)
 
 
+def odd_cameras(block: Block) -> list[str]:
+    """A field of view that no ordinary lens has shows a focal length, or measurements, in another unit."""
+    batch = next((batch for _, batch in block.observations.batches(20_000)), None)
+    if batch is None:
+        return []
+    sentences, cameras, of_rows = [], list(block.cameras.items()), block.photos.camera[batch.photo]
+    for number in np.flatnonzero(np.bincount(of_rows) >= 8)[:3]:
+        name, camera = cameras[number]
+        rays = camera.directions(batch.xy[of_rows == number][:500])
+        angle = np.degrees(np.median(np.nan_to_num(np.arctan2(np.hypot(*rays[:, :2].T), -rays[:, 2]))))
+        if not 0.5 < angle < 80:
+            sentences.append(
+                f"With camera {name} as it is given, the measurements lie about {angle:.3g} degrees from its axis. "
+                "Check the units: f must be in those of the measurements, or in mm with pixel_size, width and height."
+            )
+    return sentences
+
+
 def set_aside_sentence(noun: str, reason: str, count: int, listing: str) -> str:
     return f"{counted(count, noun)} {'was' if count == 1 else 'were'} set aside ({reason}): {listing}."
 
