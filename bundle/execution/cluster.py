@@ -4,6 +4,7 @@ A partition is sent to one worker and stays in that worker's memory. After that 
 travel. Nothing is read from a shared disk.
 """
 
+import asyncio
 import contextlib
 import pickle
 import threading
@@ -170,11 +171,15 @@ class ClusterExecutor(Executor):
     def _await(self, future: Any, home: str) -> bytes | None:
         from distributed import KilledWorker
 
-        paused = 0
+        async def fetch() -> bytes | None:
+            return await future
+
+        # Dask's own timeout would break off a transfer that takes longer, and begin it again for ever.
+        answer, paused = asyncio.run_coroutine_threadsafe(fetch(), self._client.loop.asyncio_loop), 0
         try:
             while True:
                 try:
-                    return future.result(timeout=1)
+                    return answer.result(timeout=1)
                 except TimeoutError:
                     if (worker := self._workers().get(home)) is None:
                         return None
@@ -186,6 +191,7 @@ class ClusterExecutor(Executor):
         except KilledWorker:
             return None
         finally:
+            answer.cancel()
             future.release()
 
     def close(self) -> None:
