@@ -14,7 +14,7 @@ _UNITS = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12, "ki": 2**10, "mi": 2**
 def parse_size(size: str | float) -> int:
     """Bytes, from a number or from text such as "2GB" (10⁹ each) or "512 MiB" (2²⁰ each)."""
     match = re.fullmatch(r"(\d+\.?\d*(?:e\+?\d+)?|\.\d+)\s*([kmgt]i?|)b?", str(size).strip().lower())
-    if not match or not 0 < float(match[1]) < 1e30:
+    if not match or not 0 < float(match[1]) < 1e100:
         raise ValueError(f"{size!r} is not an amount of memory; write it like 2GB or 500MB")
     return int(float(match[1]) * _UNITS[match[2]])
 
