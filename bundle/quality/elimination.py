@@ -58,7 +58,44 @@ class Decisions:
 
 def run_round(problem: Problem, snoop: Snoop, critical: float, remove: bool, systematic: Systematic | None) -> int:
     """Note the findings, and with `remove` act on them. Returns how many observations went out or came back."""
-    decisions, clusters = Decisions(), _clusters(problem, snoop, critical)
+    clusters, limit = _clusters(problem, snoop, critical), critical * snoop.sigma0
+    decisions = _decide(problem, snoop, critical, remove, systematic, clusters)
+    # An error of control or navigation that has to stay echoes through the block. Rays must stand out beyond that.
+    echo = max((note[marks.STATISTIC] for note in decisions.plain if note[marks.ACTION] == marks.REPORTED), default=0.0)
+    if remove and echo > 2 * limit:
+        clusters = [one for one in clusters if len(one.plain) or one.size > 1 + one.coupling * echo / limit]
+        decisions = _decide(problem, snoop, critical, remove, systematic, clusters)
+
+    rays, plain = (np.array(notes).reshape(-1, 6) for notes in (decisions.rays, decisions.plain))
+    rays = rays[np.argsort(rays[:, marks.INDEX])]
+    returned = sum(problem.system.each(_mark, lambda k: (rays, limit if remove else 0.0)))
+    weights = problem.weights
+    out = np.flatnonzero(
+        (weights.noted[:, marks.ACTION] == marks.ON_TRIAL) & problem.observed[weights.noted[:, marks.INDEX].astype(int)]
+    )
+    rows = weights.noted[out, marks.INDEX].astype(int)
+    errors = problem.now.equations.rhs[rows, None] / LEFT_OUT
+    sizes = if_let_back(snoop.inverse.hats[rows, None, None] / LEFT_OUT**2, errors)
+    weights.noted[out, 1], weights.noted[out, marks.STATISTIC] = errors[:, 0], sizes
+    # A control point that is wrong in two coordinates is another point: that its third fits is chance.
+    passes = sizes < critical * snoop.scales[rows]
+    anchor = np.where(problem.survey.kind[rows] == CONTROL, problem.survey.owner[rows], -1)
+    failures = np.bincount(anchor[~passes & (anchor >= 0)], minlength=len(weights.alive) + 1)
+    innocent = rows[passes & (failures[anchor] < 2)] if remove else rows[:0]
+    weights.used[innocent], weights.alive[decisions.lost_anchors] = 2, False
+    weights.noted = marks.apply_notes(weights.noted, plain, weights.used)
+    return returned + len(innocent) + sum(int(np.count_nonzero(notes[:, marks.ACTION])) for notes in (rays, plain))
+
+
+def _decide(
+    problem: Problem,
+    snoop: Snoop,
+    critical: float,
+    remove: bool,
+    systematic: Systematic | None,
+    clusters: list[_Cluster],
+) -> Decisions:
+    decisions = Decisions()
     alone, batches = _arrange(clusters)
     limit, first_plain = critical * snoop.sigma0, len(problem.unknowns.block.observations)
     for track in alone:
@@ -81,26 +118,7 @@ def run_round(problem: Problem, snoop: Snoop, critical: float, remove: bool, sys
             _note(decisions, replace(finding, errors=errors), keys, first_plain, remove)
             if remove and finding.removable:
                 decisions.lost_anchors += [batch[at].anchor for at in finding.lost_points if batch[at].anchor >= 0]
-
-    rays, plain = (np.array(notes).reshape(-1, 6) for notes in (decisions.rays, decisions.plain))
-    rays = rays[np.argsort(rays[:, marks.INDEX])]
-    returned = sum(problem.system.each(_mark, lambda k: (rays, limit if remove else 0.0)))
-    weights = problem.weights
-    out = np.flatnonzero(
-        (weights.noted[:, marks.ACTION] == marks.ON_TRIAL) & problem.observed[weights.noted[:, marks.INDEX].astype(int)]
-    )
-    rows = weights.noted[out, marks.INDEX].astype(int)
-    errors = problem.now.equations.rhs[rows, None] / LEFT_OUT
-    sizes = if_let_back(snoop.inverse.hats[rows, None, None] / LEFT_OUT**2, errors)
-    weights.noted[out, 1], weights.noted[out, marks.STATISTIC] = errors[:, 0], sizes
-    # A control point that is wrong in two coordinates is another point: that its third fits is chance.
-    passes = sizes < critical * snoop.scales[rows]
-    anchor = np.where(problem.survey.kind[rows] == CONTROL, problem.survey.owner[rows], -1)
-    failures = np.bincount(anchor[~passes & (anchor >= 0)], minlength=len(weights.alive) + 1)
-    innocent = rows[passes & (failures[anchor] < 2)] if remove else rows[:0]
-    weights.used[innocent], weights.alive[decisions.lost_anchors] = 2, False
-    weights.noted = marks.apply_notes(weights.noted, plain, weights.used)
-    return returned + len(innocent) + sum(int(np.count_nonzero(notes[:, marks.ACTION])) for notes in (rays, plain))
+    return decisions
 
 
 def _mark(store: Store, k: int, notes: np.ndarray, limit: float) -> int:

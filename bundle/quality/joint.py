@@ -153,7 +153,7 @@ def _search(
             for other in range(units):
                 explained, size = _test(m, swept, starts[other], starts[other + 1], n)
                 rivals[unit, other] = other == unit or (
-                    not members[other] and size > 0.0 and explained > own - _CLEAR * variance
+                    not members[other] and size > 0.0 and explained > 0.99 * own - _CLEAR * variance
                 )
                 if rivals[unit, other]:
                     _toggle(m, swept, starts[other], starts[other + 1], yes)

@@ -33,7 +33,8 @@ def of_plain_rows(
         sizes = np.abs(standardised[own])
         if len(own) <= _SMALL and sizes.max() > critical * least:
             sizes = _without_echoes(problem, own, critical * least)
-        scales[kinds == kinds[own[0]]] = np.clip(estimate_sigma0(sizes), least, 3 * usual)
+        clearly_noisier = robust_sigma(sizes) > usual * (1 + 1.2 / np.sqrt(len(own)))
+        scales[kinds == kinds[own[0]]] = np.clip(estimate_sigma0(sizes), least, 3 * usual if clearly_noisier else usual)
     return scales
 
 

@@ -1,4 +1,4 @@
-"""An error that runs through all navigation data: a shift, a lever arm or a boresight that the block does not allow for.
+"""An error that runs through all navigation data: a shift, lever arm or boresight that the block does not allow for.
 
 Each is tested as further unknowns. With their weighted columns C, the estimate is (CᵀQ_vv C)⁻¹ Cᵀv, and it takes
 that times Cᵀv off the sum of squares.
@@ -37,21 +37,21 @@ class Systematic:
 
 
 def find_systematic(problem: Problem, sigma0: float, critical: float) -> Systematic | None:
-    """The one that explains most, if no single wrong value does as well. The factor must be of the current equations."""
+    """The one that explains most, if no single wrong value does as well. The factor must be current."""
     survey, now, navigation = problem.survey, problem.now, problem.unknowns.block.navigation
     used, held = problem.observed & (problem.weights.used > 0), problem.unknowns.selection.anchors.surveyed
     flown, turned = (used & (survey.kind == kind) for kind in (POSITION, ATTITUDE))
     by_mounting, hypotheses = survey.linearise(problem.values)[1][:, 6:9], {}
     if flown.sum() >= 6 and navigation.shift == "none" and np.isfinite(held).any():
         hypotheses["shift"] = flown, np.eye(3)[survey.component % 3]
+    if flown.sum() >= 12 and not navigation.estimate_lever_arm:
+        hypotheses["lever arm"] = flown, by_mounting
     strips = problem.unknowns.strips
     if flown.any() and navigation.shift != "strip" and strips is not None and 0 < strips.max() < _MOST_STRIPS:
         strip = np.zeros(len(survey), np.int64)
         strip[flown] = strips[problem.unknowns.selection.slot[navigation.photo[survey.owner[flown]]]]
         if np.isfinite(held).any() and flown.sum() >= 9 * (strips.max() + 1):
             hypotheses["strips"] = flown, np.eye(3 * strips.max() + 3)[3 * strip + survey.component % 3]
-    if flown.sum() >= 12 and not navigation.estimate_lever_arm:
-        hypotheses["lever arm"] = flown, by_mounting
     if turned.sum() >= 12 and not navigation.estimate_boresight:
         hypotheses["boresight"] = turned, by_mounting
 
@@ -73,7 +73,8 @@ def find_systematic(problem: Problem, sigma0: float, critical: float) -> Systema
             witnesses = rows.sum() / 3 if name == "boresight" or not len(held) else np.isfinite(held).sum(axis=0).max()
             clear = estimate**2 > 9 * variance * np.diag(inverse)
             sentence = _sentence(problem, name, estimate, clear if clear.any() else estimate != 0)
-            found, most = Systematic(sentence, explained > limit * witnesses, columns, solved, inverse, estimate), explained
+            found = Systematic(sentence, explained > limit * witnesses, columns, solved, inverse, estimate)
+            most = explained
     return found if found is not None and most >= 0.9 * _best_single(problem, used) else None
 
 

@@ -125,10 +125,11 @@ def test_an_error_names_the_file_the_line_and_the_mend(folder, file, pattern, re
 
 
 def test_what_is_left_out_is_noted(folder):
+    before = blocks.read(folder)
     edit(folder / "points.csv", "^B", "unseen,1,2,3\nB")
     (folder / "control.csv").rename(folder / "controls.csv")
     block = blocks.read(folder)
-    assert_same(block.observations, full_block().observations)
+    assert_same(block.observations, before.observations)
     assert "controls.csv was not read" in block.notes[0]
     assert "unseen" in block.notes[1]
 

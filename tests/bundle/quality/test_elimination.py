@@ -154,6 +154,7 @@ def test_a_group_that_holds_the_datum_is_kept_and_named():
         ("Z", "reported", rows[0]["group"])
     }
     assert said(result, "could not be removed") and photo_error(result, truth) > 1
+    assert len(removed(result)) < 5  # its echoes in the tie points are no blunders
 
 
 def test_a_wrong_control_point_with_one_ray_is_removed_whole():
