@@ -4,7 +4,8 @@
 
 Each clock runs from the block in memory to convergence. Ceres has sparse Schur forced, a function tolerance of 1e-6, an
 initial trust radius of 1e12 and all cores; on Ladybug it also tries its default radius and dense Schur, and its best
-counts. Control is fixed on both sides.
+counts. Control is fixed on both sides. On Ladybug we set aside some points that have no base, and so reach a lower sum
+of squares; ladybug-sound is the block without those points, where both sides have the same minimum.
 """
 
 import sys
@@ -13,15 +14,25 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 from common import BARE, BLOCKS, SHARED, apart, fastest, header, peak_memory, row
 
 import bundle
+from blocks.block import Observations, Points
 
 
 def make(name, folder):
     """Write the block for both sides. Returns the fixed points' coordinates and the measurements' sigma."""
-    if name == "ladybug":
+    if name.startswith("ladybug"):
         block = bundle.read(SHARED / "samples/bal/problem-49-7776-pre.txt")
+        while name == "ladybug-sound" and len(aside := bundle.adjust(block, **BARE).set_aside["name"]):
+            kept = np.ones(len(block.points), bool)
+            kept[block.points.names.find(aside)] = False
+            old, rows = block.observations, kept[block.observations.point]
+            number = (np.cumsum(kept) - 1).astype(np.int32)
+            points = Points(block.points.names.take(np.flatnonzero(kept)), block.points.position[kept])
+            observations = Observations(old.photo[rows], number[old.point[rows]], old.xy[rows])
+            block = replace(block, points=points, observations=observations)
     else:
         block, _ = bundle.simulate(**BLOCKS[name], control_sigma=0, start="all")
         position = block.points.position.copy()
@@ -96,9 +107,9 @@ def our_peak(folder):
 
 def compare(name, folder):
     fixed, sigma = apart(make, name, folder)
-    calibrate = name == "ladybug" or name.startswith("calibrating")
+    ladybug, calibrate = name.startswith("ladybug"), name.startswith(("ladybug", "calibrating"))
     settings = [(radius, schur) for radius in (1e4, 1e12) for schur in ("SPARSE_SCHUR", "DENSE_SCHUR")]
-    runs = [apart(peer, folder, fixed, calibrate, *setting) for setting in (settings if name == "ladybug" else [()])]
+    runs = [apart(peer, folder, fixed, calibrate, *setting) for setting in (settings if ladybug else [()])]
     reference, squares, iterations, _ = min(run for run in runs if run[1] < 1.001 * min(other[1] for other in runs))
     header(name, "seconds", "× Ceres", "iterations", "sum of squares")
     row("Ceres", reference, 1.0, iterations, f"{squares / sigma**2:.2f}")
@@ -112,7 +123,7 @@ def compare(name, folder):
     for label, options in variants.items():
         seconds, found, iterations, _ = ours(folder, **options)
         row(label, seconds, seconds / reference, iterations, f"{found:.2f}")
-        assert found < (1 + 1e-3 * (name == "ladybug") + 1e-6) * squares / sigma**2, "not the same minimum"
+        assert found < (1 + 1e-5) * squares / sigma**2, "not the same minimum"
     if name in ("aerial-2000", "drone-1000"):
         own, theirs = apart(our_peak, folder), apart(peer, folder, fixed, False, 1e12, "SPARSE_SCHUR", False, 1)[3]
         print(
@@ -135,6 +146,7 @@ if __name__ == "__main__":
         "aerial-2000",
         "drone-1000",
         "ladybug",
+        "ladybug-sound",
         "covariances",
         "corridor-1500",
         "crossed-1200",

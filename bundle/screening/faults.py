@@ -78,6 +78,14 @@ def refuse_mistaken_control(unknowns: Unknowns, values: Values, frame: Frame, to
         return
     if best < min(_BETTER * miss, 0.05) or (best < 0.02 and best < 0.5 * miss):
         raise AdjustmentError(message)
+    # Control whose rays do not even meet has not placed the block, and then says nothing by its coordinates.
+    several = np.bincount(at)[at] > 1
+    rows, poses = (photo[several], xy[several], at[several]), (centres[several], rotation[several])
+    if miss > 0.1 and several.sum() >= 6 and (fault := _meeting_better(block, *rows, poses, 0.003)):
+        raise AdjustmentError(
+            f"the control points' rays do not meet, but would if {fault}. Check their rows in observations.csv: "
+            "pixels count from the top left corner, x to the right and y down"
+        )
 
 
 def _coordinate_variants(xyz: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
@@ -91,6 +99,21 @@ def _coordinate_variants(xyz: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
         yield f"its heights are {mend}", xyz * (1, 1, factor)
 
 
+def _meeting_better(
+    block: Block, photo: np.ndarray, xy: np.ndarray, point: np.ndarray, poses: tuple[np.ndarray, ...], within: float
+) -> str | None:
+    """The way to read the images, if there is one, that makes these rays meet much better and `within` an angle."""
+    at, (centres, rotation) = np.unique(point, return_inverse=True)[1], poses
+
+    def miss(measured: np.ndarray) -> float:
+        rays = directions(block, photo, measured, rotation)
+        normal, right = intersect(at, at.max() + 1, centres, rays)
+        return _miss(rays, np.linalg.solve(normal + 1e-12 * np.eye(3), right[:, :, None])[at, :, 0] - centres)
+
+    best, fault = min((miss(mended), fault) for fault, mended in _image_variants(block, photo, xy))
+    return fault if best < min(_BETTER * miss(xy), within) else None
+
+
 def refuse_mirrored_images(block: Block, sample: int = 3000) -> None:
     """For start values that contradict the tie points: would they agree if the images were read another way?"""
     _, batch = next(block.observations.batches())
@@ -99,16 +122,8 @@ def refuse_mirrored_images(block: Block, sample: int = 3000) -> None:
     # Only points that several strips see can tell: within one strip, a flip across the flight does no harm.
     wanted = np.argsort(-rays, kind="stable")[: min(sample, np.count_nonzero(rays > 1) // 5 + 1)]
     rows = np.flatnonzero(posed & np.isin(batch.point, wanted))
-    photo, xy, at = batch.photo[rows], batch.xy[rows], np.unique(batch.point[rows], return_inverse=True)[1]
-    centres = block.photos.position[photo]
-
-    def miss(measured: np.ndarray) -> float:
-        rays = directions(block, photo, measured, block.photos.rotation[photo])
-        normal, right = intersect(at, at.max() + 1, centres, rays)
-        return _miss(rays, np.linalg.solve(normal + 1e-12 * np.eye(3), right[:, :, None])[at, :, 0] - centres)
-
-    best, fault = min((miss(mended), fault) for fault, mended in _image_variants(block, photo, xy))
-    if best < min(_BETTER * miss(xy), 0.05):
+    poses = block.photos.position[batch.photo[rows]], block.photos.rotation[batch.photo[rows]]
+    if fault := _meeting_better(block, batch.photo[rows], batch.xy[rows], batch.point[rows], poses, 0.05):
         raise AdjustmentError(
             f"the measurements do not fit the photos' start values, but would if {fault}. Check observations.csv: "
             "pixels count from the top left corner with y down, and millimetres from the centre with y up"

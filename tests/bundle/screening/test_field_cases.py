@@ -139,8 +139,9 @@ def test_easting_and_northing_swapped(start):
     )
 
 
-def test_column_and_row_swapped_for_the_control_points():
-    block, _ = simulated()
+@pytest.mark.parametrize("start", ["photos", "none"])
+def test_column_and_row_swapped_for_the_control_points(start):
+    block, _ = simulated(start=start)
     own = np.isin(block.observations.point, block.points.names.find(block.control.names))
     xy = np.where(own[:, None], block.observations.xy[:, ::-1], block.observations.xy)
     assert "(column and row) are swapped" in str(refusal(changed(block, "observations", xy=xy)))
