@@ -12,6 +12,7 @@ import sys
 import tempfile
 import time
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -91,10 +92,14 @@ def peer(folder, fixed, calibrate, radius=1e12, schur="SPARSE_SCHUR", covariance
     )
 
 
-def ours(folder, repeats=3, **options):
+def in_memory(folder):
     block = bundle.read(folder / "block.h5")
     columns = {name: getattr(block.observations, name)[:] for name in ("photo", "point", "xy")}
-    block = replace(block, observations=replace(block.observations, **columns))
+    return replace(block, observations=replace(block.observations, **columns))
+
+
+def ours(folder, repeats=5, **options):
+    block = in_memory(folder)
     seconds, result = fastest(lambda: bundle.adjust(block, **options), repeats)
     assert result.converged
     return seconds, result.sum_of_squares, result.iterations, result.seconds
@@ -116,10 +121,7 @@ def compare(name, folder):
     variants = {solver: BARE | {"solver": solver} for solver in ("householder", "cholesky")}
     if name in ("aerial-2000", "drone-1000"):
         variants |= {solver: BARE | {"solver": solver} for solver in ("givens", "gram-schmidt")}
-        variants |= {
-            "householder, one thread": BARE | {"threads": 1},
-            "householder, all statistics": {"blunders": "report"},
-        }
+        variants["householder, all statistics"] = {"blunders": "report"}
     for label, options in variants.items():
         seconds, found, iterations, _ = ours(folder, **options)
         row(label, seconds, seconds / reference, iterations, f"{found:.2f}")
@@ -141,6 +143,14 @@ def compare_covariances(folder):
     row("all covariances, redundancy numbers and tests, with their own factor", extra, extra / reference)
 
 
+def compare_threads(folder):
+    apart(make, "aerial-2000", folder)
+    block = in_memory(folder)
+    pairs = [[fastest(partial(bundle.adjust, block, **BARE, threads=n), 1)[0] for n in (1, 2)] for _ in range(11)]
+    ratios = np.quantile([two / one for one, two in pairs], [0, 0.5, 1])
+    print("\nTwo threads over one, in 11 pairs: least {:.2f}, median {:.2f}, most {:.2f}".format(*ratios))
+
+
 if __name__ == "__main__":
     for name in sys.argv[1:] or [
         "aerial-2000",
@@ -148,9 +158,12 @@ if __name__ == "__main__":
         "ladybug",
         "ladybug-sound",
         "covariances",
+        "threads",
         "corridor-1500",
         "crossed-1200",
         "calibrating-1000",
     ]:
         with tempfile.TemporaryDirectory() as place:
-            compare_covariances(Path(place)) if name == "covariances" else compare(name, Path(place))
+            {"covariances": compare_covariances, "threads": compare_threads}.get(name, partial(compare, name))(
+                Path(place)
+            )

@@ -1,7 +1,6 @@
-"""What a user waits for before any arithmetic: `--help`, a small block as a whole command, and the first
-compilation.
-"""
+"""What a user waits for: `--help`, a small block as a whole command, and the first compilation."""
 
+import compileall
 import os
 import subprocess
 import sys
@@ -28,6 +27,8 @@ def beside(label, command, imports):
 
 
 if __name__ == "__main__":
+    for package in ("blocks", "bundle", "ordering", "storage"):  # as an installation does
+        compileall.compile_dir(Path(__file__).parents[1] / package, quiet=1)
     with tempfile.TemporaryDirectory() as place:
         adjust = [*COMMAND, "adjust", SHARED / "blocks/strasbourg", "-o", f"{place}/out", "--no-report"]
         header("command", "seconds", "beside", "seconds", "ratio")
