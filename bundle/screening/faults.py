@@ -81,9 +81,9 @@ def refuse_mistaken_control(unknowns: Unknowns, values: Values, frame: Frame, to
     # Control whose rays do not even meet has not placed the block, and then says nothing by its coordinates.
     several = np.bincount(at)[at] > 1
     rows, poses = (photo[several], xy[several], at[several]), (centres[several], rotation[several])
-    if miss > 0.1 and several.sum() >= 6 and (fault := _meeting_better(block, *rows, poses, 0.003)):
+    if miss > 0.1 and several.sum() >= 6 and (swap := _meeting_better(block, *rows, poses, 0.003)):
         raise AdjustmentError(
-            f"the control points' rays do not meet, but would if {fault}. Check their rows in observations.csv: "
+            f"the control points' rays do not meet, but would if {swap}. Check their rows in observations.csv: "
             "pixels count from the top left corner, x to the right and y down"
         )
 
