@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numba import njit
 
 from blocks.block import BATCH, Observations, Points
 from blocks.errors import InputError
@@ -91,18 +92,36 @@ def _keys(observations: Observations, first: int) -> np.ndarray:
     return keys
 
 
+@njit(cache=True, nogil=True)
+def _mark(point: np.ndarray, photo: np.ndarray, seen: np.ndarray) -> None:
+    """Each point has 63 bits for its photos to hash to. Bit 0 is set where two of them meet."""
+    for row in range(len(point)):
+        bit = 2 << photo[row] % 63
+        seen[point[row]] |= bit | (seen[point[row]] & bit != 0)
+
+
 def find_duplicate(observations: Observations, points: int) -> tuple[int, int] | None:
     """Two rows with the same photo and point, if there are any.
 
-    Measurements on disk are sorted a share of the points at a time, so that memory grows with the points alone.
+    A sieve clears most points, and only the rows of the others are sorted. Measurements on disk are sorted a share of
+    the points at a time, so that memory grows with the points alone.
     """
     count, starts = len(observations), range(0, len(observations), BATCH)
     on_disk = not isinstance(observations.photo, np.ndarray)
+    seen = np.zeros(points, np.int64)
+    for first in starts:
+        _mark(
+            *(np.array(column[first : first + BATCH], np.int32) for column in (observations.point, observations.photo)),
+            seen,
+        )
+    doubtful = (seen & 1).astype(bool)
+    del seen
     shares = -(-count // max(_KEYS_AT_ONCE, points)) if on_disk else 1
     for share in range(shares):
         keys, filled = np.empty(count, np.int64), 0  # only the pages that get filled become resident
         for first in starts:
             part = _keys(observations, first)
+            part = part[doubtful[part >> 32]]
             part = part if shares == 1 else part[(part >> 32) % shares == share]
             keys[filled : filled + len(part)] = part
             filled += len(part)

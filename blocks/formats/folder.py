@@ -1,6 +1,8 @@
 """A block folder: block.toml and five tables."""
 
+from collections import deque
 from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -109,6 +111,19 @@ def _image_sigmas(rows: Rows, settings: Settings, reading: Reading) -> np.ndarra
     return np.where(np.isnan(sigma), settings.sigma_image or 1.0, sigma)
 
 
+def _with_point_numbers(table: Table, numbering: Numbering) -> Iterator[tuple[Rows, np.ndarray]]:
+    """Numbering waits for memory, so it runs some batches ahead, in a thread of its own."""
+    waiting: deque[tuple[Rows, Future[np.ndarray]]] = deque()
+    with ThreadPoolExecutor(1) as pool:
+        for rows in table.batches():
+            waiting.append((rows, pool.submit(numbering.add, rows.names("point"))))
+            if len(waiting) > 3:
+                rows, numbers = waiting.popleft()
+                yield rows, numbers.result()
+        for rows, numbers in waiting:
+            yield rows, numbers.result()
+
+
 def _read_measurements(
     tables: dict[str, Path], photos: Photos, finder: PhotoFinder, settings: Settings, reading: Reading
 ) -> tuple[Points, Observations]:
@@ -117,8 +132,8 @@ def _read_measurements(
     listed, table = len(numbering), Table(tables["observations"], columns.OBSERVATIONS, reading)
     group = None if reading.spill is None else open_spill(reading.spill)
     gatherer = Gatherer("sigma" in table, group, estimate_lines(table.path))
-    for rows in table.batches():
-        photo, point = finder.find(rows, tables["photos"].name), numbering.add(rows.names("point"))
+    for rows, point in _with_point_numbers(table, numbering):
+        photo = finder.find(rows, tables["photos"].name)
         gatherer.add(Observations(photo, point, rows.numbers("x", "y"), _image_sigmas(rows, settings, reading)))
     observations, names = gatherer.finish(), numbering.names()
     del numbering
