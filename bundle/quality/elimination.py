@@ -24,6 +24,7 @@ from bundle.screening.systematic import Systematic
 from ordering.plan import offsets
 from storage import Store
 
+_ECHO = 0.4  # of the bound c on a correlation with a distant observation, which is never nearly reached
 _CARRIED = 0.35  # a suspect is looked at with another if that one could account for this share of its residual
 
 
@@ -63,7 +64,7 @@ def run_round(problem: Problem, snoop: Snoop, critical: float, remove: bool, sys
     # An error of control or navigation that has to stay echoes through the block. Rays must stand out beyond that.
     echo = max((note[marks.STATISTIC] for note in decisions.plain if note[marks.ACTION] == marks.REPORTED), default=0.0)
     if remove and echo > 2 * limit:
-        clusters = [one for one in clusters if len(one.plain) or one.size > 1 + one.coupling * echo / limit]
+        clusters = [one for one in clusters if len(one.plain) or one.size > 1 + _ECHO * one.coupling * echo / limit]
         decisions = _decide(problem, snoop, critical, remove, systematic, clusters)
 
     rays, plain = (np.array(notes).reshape(-1, 6) for notes in (decisions.rays, decisions.plain))
@@ -299,9 +300,10 @@ def _exact(
             own.size == 0 or np.linalg.matrix_rank(own, tol=1e-3) == own.shape[1]
         )
 
-    # The residuals of a control point's rays carry the noise of its coordinates too.
-    of_rays = np.array([snoop.scales[cluster.plain].max(initial=snoop.sigma0) for cluster in batch])
-    limits = critical * np.append(of_rays[point[: len(rays) // 2]], snoop.scales[rows])
+    # A ray's residual carries the noise of nearby control and navigation too: from row j the share q_ij² / q_ii.
+    shares = q[: len(rays), len(rays) : len(functions)] ** 2 / np.maximum(q.diagonal()[: len(rays), None], TESTABLE)
+    excess = shares @ np.maximum(snoop.scales[plain.key] ** 2 - snoop.sigma0**2, 0.0)
+    limits = critical * np.append(np.sqrt(snoop.sigma0**2 + excess.reshape(-1, 2).max(axis=1)), snoop.scales[rows])
     suspects = Suspects(q, v, starts, limits, point, local, survives)
     return suspects, keys, units
 
