@@ -187,7 +187,9 @@ def find_route(source: System, target: System, place: np.ndarray | None) -> Rout
             + _without_geoid(source, target)
         )
     scales = source.height_scale, target.height_scale
-    return Route(source.text, target.text, best.definition, scales, best.description, best.accuracy)
+    # Not every version of PROJ gives a chain of mere conversions the accuracy 0.
+    exact = bool(best.operations) and all(step.type_name == "Conversion" for step in best.operations or ())
+    return Route(source.text, target.text, best.definition, scales, best.description, 0.0 if exact else best.accuracy)
 
 
 def _missing_grid(source: System, target: System, operation: Any) -> InputError:

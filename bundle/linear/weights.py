@@ -47,7 +47,7 @@ def make_weights(given: Any, count: int) -> Weights:
     from scipy.sparse.csgraph import connected_components
 
     if isinstance(given, list | tuple) and len(given) and np.ndim(given[0]) == 2:
-        given = sparse.block_diag([np.asarray(block, float) for block in given])
+        given = sparse.block_diag([sparse.coo_array(np.asarray(block, float)) for block in given])
     elif not sparse.issparse(given):
         given = np.asarray(1.0 if given is None else given, float)
         if given.ndim < 2 and given.size in (1, count):

@@ -212,8 +212,8 @@ class BlockModel:
             blocks[:, 3:, 3:] = (
                 np.linalg.pinv(geometry.frame.level(local) @ rotations.opk_axes(angles), 0.0) / self._unit
             )
-        parts = [*blocks, *([sparse.diags_array(scale[count:])] if count < len(labels) else [])]
-        return values, sparse.csr_array(sparse.block_diag(parts) if parts else (0, 0))
+        parts = [*blocks, sparse.diags_array(scale[count:]) if count < len(labels) else sparse.coo_array((0, 0))]
+        return values, sparse.csr_array(sparse.block_diag(parts))
 
     def _orientations(self, values: Values, photos: Any) -> tuple[np.ndarray, np.ndarray]:
         frame, local = self.geometry.frame, values.position[photos]

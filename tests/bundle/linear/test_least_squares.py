@@ -58,7 +58,7 @@ def levelling(side, seed=0):
 def test_a_dense_constraint_gives_the_datum_without_filling_the_factor():
     a, rhs = levelling(18)
     found = least_squares(a, rhs, constraints=(np.ones((1, 324)), [0]))
-    assert found.x == approx(np.linalg.pinv(a.toarray()) @ rhs, abs=1e-9)
+    assert found.x == approx(np.linalg.pinv(a.toarray(), rcond=1e-10) @ rhs, abs=1e-9)
     assert found.sigma**2 == approx(found.sigma0**2 * np.diag(np.linalg.pinv((a.T @ a).toarray(), rcond=1e-10)))
     assert found.factor_nonzeros < 5000
     with pytest.raises(AdjustmentError, match="does not determine"):
