@@ -76,7 +76,8 @@ def refuse_mistaken_control(unknowns: Unknowns, values: Values, frame: Frame, to
         and best > 1.5 * _miss(rays, frame.to_local(anchors.surveyed[at] - (0, 0, offset)) - centres) + 1e-4
     ):
         return
-    if best < min(_BETTER * miss, 0.05) or (best < 0.02 and best < 0.5 * miss):
+    # Near a height of 0, the factor shrinks any error of the heights to 0.3 of itself.
+    if best < min(_BETTER * miss, 0.05) or (best < 0.02 and best < (0.25 if "heights" in message else 0.5) * miss):
         raise AdjustmentError(message)
     # Control whose rays do not even meet has not placed the block, and then says nothing by its coordinates.
     several = np.bincount(at)[at] > 1
