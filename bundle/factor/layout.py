@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bundle.factor import compression
-from bundle.factor.compression import END, FIELDS, FIRST, FRONT, HOME, PARENT, ROWS, WIDTH
+from bundle.factor.compression import END, FIELDS, FIRST, FRONT, HOME, PARENT, WIDTH
 from bundle.factor.partitions import Tree, boundary_places
 from bundle.factor.rows import Fronts, Tracks
 from bundle.factor.simd import kernel
@@ -25,7 +25,6 @@ class Layout:
     """The most rows that each front gathers, damping aside."""
     node_widths: np.ndarray
     """Of the nodes that the partition eliminates."""
-    compression_flops: float
 
     def items(self) -> dict[str, Arrays]:
         """What the partition's tasks read."""
@@ -172,8 +171,5 @@ def lay_out(
         offsets(front_pivots * (front_widths + 1)),
     )
     front_rows = from_children(handed) + np.bincount(item_at, items[2], size).astype(np.int64) + 3
-    # Rows begin all along a staircase, so on average they meet a third of a full row's 2 w².
-    direct = np.bincount(item_front[home < 0], items[2][home < 0], len(own))
-    flops = (small[:, ROWS] * small[:, WIDTH] ** 2.0).sum() + (direct * own_widths**2.0).sum()
     node_widths = plan.widths[plan.first[own[0]] : plan.first[own[-1] + 1]]
-    return Layout(fronts, ordered, track_order, ray_order, row_order, front_rows, node_widths, 2 / 3 * float(flops))
+    return Layout(fronts, ordered, track_order, ray_order, row_order, front_rows, node_widths)

@@ -29,7 +29,6 @@ class Share:
     """Those that its rays see."""
     rows: np.ndarray
     """Its plain rows, in the order of its layout."""
-    compression_flops: float
     tracks: int
 
 
@@ -166,7 +165,7 @@ def distribute(
         status = np.where((anchor < 0) & np.isnan(values[:, 0]), np.int8(NO_BASE), np.int8(SOUND))
         state = {"points": values, "status": status, "used": np.ones(len(photo), np.uint8), "noted": np.zeros((0, 6))}
         executor.place(k, layout.items() | {"rays": fixed, "state": state, "origin": origin})
-        shares[k] = Share(photos, cameras, seen, plain_rows[k][layout.row_order], layout.compression_flops, len(point))
+        shares[k] = Share(photos, cameras, seen, plain_rows[k][layout.row_order], len(point))
 
     executor.spread(build, range(len(tree)))
     executor.reset()
