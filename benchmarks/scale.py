@@ -2,7 +2,7 @@
 
 python benchmarks/scale.py [cap] [growth] [least] [blunders] [million] [cluster] [--folder DIR]
 
-cap       20,000 photos from CSV, with the default options: under --memory 1GB, and in memory
+cap       20,000 photos from CSV, with the default options: under --memory 1GB and in memory; the middle of 3 pairs
 growth    1,000, 10,000 and 100,000 photos from HDF5 under --memory 4GB; needs about 20 GB of disk
 least     50,000 photos under --memory 1200MB, and what smaller caps have taken when they are refused
 blunders  200,000 photos with blunders in 2% of the well-seen points, under --memory 6GB; needs about 15 GB of disk
@@ -27,7 +27,7 @@ import time
 from pathlib import Path
 
 import against_truth
-from common import apart, header, row
+from common import REPEATS, apart, header, row
 
 COMMAND = [sys.executable, "-m", "bundle.cli"]
 SHAPES = {1_000: (20, 50), 10_000: (80, 125), 20_000: (100, 200), 100_000: (250, 400), 1_000_000: (800, 1250)}
@@ -111,15 +111,25 @@ def difference(one, other):
 
 def cap(folder, _):
     block = simulate(folder / "block", 20_000)
-    runs = {"--memory 1GB": adjust(block, folder / "capped", "--memory", "1GB")}
-    runs["in memory"] = adjust(block, folder / "whole")
+    flags = {"capped": ["--memory", "1GB"], "whole": []}
+    pairs = []
+    for _ in range(REPEATS):
+        pairs.append({})
+        for name, own in flags.items():
+            shutil.rmtree(folder / name, ignore_errors=True)
+            os.sync()  # no run is to wait for what the last one has written
+            pairs[-1][name] = adjust(block, folder / name, *own)
+    pairs.sort(key=lambda pair: pair["capped"]["wall"] / pair["whole"]["wall"])
+    capped, whole = pairs[len(pairs) // 2].values()
     header("20,000 photos", "peak memory, MB", "wall, s", "CPU, s", "scratch, MB", "iterations", "factorisations")
-    for name, run in runs.items():
+    for name, run in (("--memory 1GB", capped), ("in memory", whole)):
         times = round(run["wall"]), round(run["cpu"])
         row(name, megabytes(run["peak"]), *times, megabytes(run["disk"]), run["iterations"], run["factorizations"])
-    capped, whole = runs.values()
     row("ratio", *(capped[key] / whole[key] for key in ("peak", "wall", "cpu")), "", "", "")
-    header("phase", *(f"{name}, s" for name in runs))
+    header("each pair", "--memory 1GB, s", "in memory, s")
+    for pair in pairs:
+        row(pair["capped"]["wall"] / pair["whole"]["wall"], *(run["wall"] for run in pair.values()))
+    header("phase", "--memory 1GB, s", "in memory, s")
     for phase in whole["seconds"]:
         row(phase, capped["seconds"][phase], whole["seconds"][phase])
     header("table", "largest difference")

@@ -22,7 +22,10 @@ from storage.errors import StorageError
 
 FORMAT = 1
 Arrays = Mapping[str, np.ndarray]
+Index = list[list[Any]]
+"""Each array's name, type, shape and offset."""
 _USER_BLOCK = 8192
+_ALIGNMENT = 64  # bytes; so that an array can be used where it lies in a mapped file
 
 
 def checksum(arrays: Arrays) -> str:
@@ -43,7 +46,7 @@ def write_arrays(path: Path, arrays: Arrays, *, durable: bool = False) -> int:
     """Write the file and return the bytes of data. `durable` waits until the disk has them."""
     arrays = {name: np.asarray(array, order="C") for name, array in arrays.items()}
     try:
-        index = _reusable_index(path, arrays) or _lay_out(path, arrays)
+        index = index_of(path, arrays) or _lay_out(path, arrays)
         with open(path, "r+b") as file:
             for name, _, _, offset in index:
                 file.seek(offset)
@@ -80,25 +83,29 @@ def read_arrays(path: Path, mend: str = "Check the disk, then run again") -> dic
     return arrays
 
 
-def _reusable_index(path: Path, arrays: Arrays) -> list[list[Any]] | None:
+def describes(index: Index, arrays: Arrays) -> bool:
+    """Whether the names, types and shapes are the same."""
+    return [entry[:3] for entry in index] == [[name, one.dtype.str, list(one.shape)] for name, one in arrays.items()]
+
+
+def index_of(path: Path, arrays: Arrays) -> Index | None:
     """The index of a file that already holds arrays of these shapes, as it does from the second iteration on."""
     try:
         with open(path, "rb") as file:
             index = json.loads(file.readline(_USER_BLOCK))["arrays"]
-        wanted = [[name, array.dtype.str, list(array.shape)] for name, array in arrays.items()]
-        return index if [entry[:3] for entry in index] == wanted else None
+        return index if describes(index, arrays) else None
     except (OSError, ValueError, KeyError, TypeError):
         return None
 
 
-def _lay_out(path: Path, arrays: Arrays) -> list[list[Any]]:
+def _lay_out(path: Path, arrays: Arrays) -> Index:
     import h5py
 
     index = []
     path.parent.mkdir(parents=True, exist_ok=True)
     with open(path, "w+b") as raw:
         recorder = _Recorder()
-        with h5py.File(recorder, "w", userblock_size=_USER_BLOCK) as file:
+        with h5py.File(recorder, "w", userblock_size=_USER_BLOCK, alignment_interval=_ALIGNMENT) as file:
             for name, array in arrays.items():
                 layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
                 layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)

@@ -8,17 +8,19 @@ from pathlib import Path
 import numpy as np
 
 from storage.ahead import ReadAhead
-from storage.files import Arrays, read_arrays, write_arrays
+from storage.files import Arrays, describes, index_of, read_arrays, write_arrays
+from storage.mapping import CAN_MAP, CachedFile
 
 
 class Store:
     """Holds up to `capacity` bytes in memory (all, if None), and the rest in `folder`. Safe to use from threads.
 
     Work sweeps over all partitions in turn, so evicting the least recently used would miss every time. Instead, what
-    came first stays. Change an item only by putting it again.
+    came first stays. Only items of the `favoured` kinds, such as "state" for `state-7`, take the place of others, and
+    the earlier kinds that of the later. Change an item only by putting it again.
     """
 
-    def __init__(self, folder: Path | None = None, capacity: int | None = None) -> None:
+    def __init__(self, folder: Path | None = None, capacity: int | None = None, favoured: Sequence[str] = ()) -> None:
         if capacity is not None and folder is None:
             raise ValueError("a store with a capacity needs a folder for the rest")
         self.folder, self.capacity = folder, capacity
@@ -27,13 +29,17 @@ class Store:
         """With a capacity: how many more bytes `cache` may keep, beside it."""
         self.overflow = False
         """Whether the system has the memory to keep the files in its own cache. Then it pays that the rest of this
-        cache goes to files too, and there is nothing to fetch ahead.
+        cache goes to files too, there is nothing to fetch ahead, and `view` need not copy.
         """
         self.ahead = ReadAhead()
         self._cached: dict[str, Arrays] = {}
         self._overflown: set[str] = set()
         self._memory: dict[str, Arrays] = {}
+        self._ranks = {kind: rank for rank, kind in enumerate(favoured)}
+        self._by_rank: list[dict[str, None]] = [{} for _ in range(len(favoured) + 1)]
+        """The keys in memory, in the order in which they came."""
         self._disk: dict[str, int] = {}
+        self._viewed: dict[str, CachedFile] = {}
         self._on_disk = 0
         self._lock = threading.RLock()
 
@@ -41,11 +47,11 @@ class Store:
         return key in self._memory or key in self._disk
 
     def put(self, key: str, arrays: Arrays) -> None:
-        size = _size(arrays)
+        size, rank = _size(arrays), self._rank(key)
         with self._lock:
-            self.resident -= _size(self._memory.pop(key, {}))
-            if key not in self._disk and (self.capacity is None or self.resident + size <= self.capacity):
-                self._memory[key] = arrays
+            self.vacate(key)
+            if key not in self._disk and (self.capacity is None or self._shrink(self.capacity - size, rank + 1)):
+                self._memory[key], self._by_rank[rank][key] = arrays, None
                 self.resident += size
                 return
         self._write(key, arrays)
@@ -63,7 +69,7 @@ class Store:
             self._overflown.add(key)
 
     def cached(self, key: str, *, from_disk: bool = True) -> Arrays | None:
-        return self.get(key) if from_disk and key in self._overflown else self._cached.get(key)
+        return self.view(key) if from_disk and key in self._overflown else self._cached.get(key)
 
     def shed(self, size: float = float("inf")) -> None:
         """Forget at least this many bytes of the cache, or all of it, the newest first."""
@@ -79,6 +85,22 @@ class Store:
             self.bytes_read += self._disk[key]
             self.ahead.note(key)
         return read_arrays(self._path(key))
+
+    def view(self, key: str) -> Arrays:
+        """As `get`, but without a copy where that can be. To put the item again while these arrays are held is slow."""
+        if key in self._memory or not (CAN_MAP and self.overflow):
+            return self.get(key)
+        file = self._viewed.get(key)
+        if file is not None and (mapped := file.arrays()) is not None:
+            with self._lock:
+                self.bytes_read += self._disk[key]
+            return mapped
+        arrays = self.get(key)
+        if file is None and (index := index_of(self._path(key), arrays)) is not None:
+            file = self._viewed[key] = CachedFile(self._path(key), index)
+        if file is not None:
+            file.vouch()
+        return arrays
 
     def announce(self, number: int) -> None:
         """A sweep will soon come to this number. Its items are fetched as far as the sweep has read their like."""
@@ -96,9 +118,10 @@ class Store:
 
     def drop(self, key: str) -> None:
         with self._lock:
-            self.resident -= _size(self._memory.pop(key, {}))
+            self.vacate(key)
             self._cached.pop(key, None)
             self._overflown.discard(key)
+            self._viewed.pop(key, None)
             size = self._disk.pop(key, None)
             self._on_disk -= size or 0
         if size is not None:
@@ -108,44 +131,40 @@ class Store:
         """Free the memory of an item that is about to be put again. A file stays, since a new one costs more."""
         with self._lock:
             self.resident -= _size(self._memory.pop(key, {}))
+            self._by_rank[self._rank(key)].pop(key, None)
 
     def limit(self, capacity: int) -> None:
         """Change the capacity, moving the newest items to disk if need be."""
         with self._lock:
             self.capacity = capacity
-            while self.resident > capacity:
-                self._move_to_disk(next(reversed(self._memory)))
+            self._shrink(capacity, 0)
 
-    def favour(self, keys: Sequence[str]) -> None:
-        """Let these items stay in memory in place of others, the first ones first, as far as there is room."""
-        if self.capacity is None:
-            return
-        with self._lock:
-            room, chosen = self.capacity, dict[str, None]()
-            for key in filter(self.__contains__, keys):
-                room -= self._disk.get(key) or _size(self._memory.get(key, {}))
-                if room < 0:
-                    break
-                chosen[key] = None
-            wanted = sum(self._disk.get(key, 0) for key in chosen)
-            others = [key for key in self._memory if key not in chosen]
-            while others and self.resident + wanted > self.capacity:
-                self._move_to_disk(others.pop())
-            for key in chosen.keys() & self._disk.keys():
-                self.put(key, self.pop(key))
-            # `limit` takes the last ones first.
-            self._memory = {key: self._memory[key] for key in (*chosen, *others)}
+    def _rank(self, key: str) -> int:
+        return self._ranks.get(key.partition("-")[0], len(self._ranks))
 
-    def _move_to_disk(self, key: str) -> None:
-        self._write(key, self._memory[key])
-        self.resident -= _size(self._memory.pop(key))
+    def _shrink(self, most: int, first_rank: int) -> bool:
+        """Move items of this rank or a later one to disk, until at most so many bytes are resident. False if that
+        cannot be.
+        """
+        for keys in reversed(self._by_rank[first_rank:]):
+            while keys and self.resident > most >= 0:
+                key = next(reversed(keys))
+                self._write(key, self._memory[key])
+                self.vacate(key)
+        return self.resident <= most
 
     def clear(self) -> None:
         for key in [*self._memory, *self._disk, *self._cached]:
             self.drop(key)
 
     def _write(self, key: str, arrays: Arrays) -> None:
-        size = write_arrays(self._path(key), arrays)
+        path, file = self._path(key), self._viewed.pop(key, None)
+        if file is not None and file.is_mapped:  # those who hold the old arrays keep the old file
+            path.unlink(missing_ok=True)
+        size = write_arrays(path, arrays)
+        if file is not None and describes(file.index, arrays):
+            file.vouch()
+            self._viewed[key] = file
         with self._lock:
             self._on_disk += size - self._disk.get(key, 0)
             self._disk[key] = size
@@ -189,10 +208,14 @@ class Buckets:
         """The bucket's pieces joined; empty if it has none."""
         numbers = self._pieces.pop(bucket, []) if remove else self._pieces.get(bucket, [])
         fetch = self._store.pop if remove else self._store.get
-        pieces = [fetch(f"{self._name}-{bucket}-{piece}") for piece in sorted(numbers)]
-        if len(pieces) < 2:
-            return dict(*pieces)
-        return {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
+        return joined([fetch(f"{self._name}-{bucket}-{piece}") for piece in sorted(numbers)])
+
+
+def joined(pieces: Sequence[Arrays]) -> dict[str, np.ndarray]:
+    """The rows of one piece after those of another."""
+    if len(pieces) < 2:
+        return dict(*pieces)
+    return {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
 
 
 def _size(arrays: Arrays) -> int:

@@ -119,6 +119,8 @@ class Executor:
                 self.store.limit(max(self.store.resident - excess, 0))
                 release_memory()
             resident = resident_memory()
+        if self.store.overflow:  # a file serves nearly as well, so the cache takes no room that it must give back
+            most = min(most, self.ceiling - (self.allowance or 0) - _SLACK)
         self.store.spare = max(most - _SLACK - resident, 0)
 
     def _follow(self, schedule: "_Schedule", work: Callable[[int], None]) -> None:

@@ -47,6 +47,4 @@ def set_up(
         executor.place(k, layout.items() | supply.items(layout))
 
     executor.spread(place, tree.most_rays_first if needs is None else range(len(tree)))
-    # They are small, and nearly every task reads them.
-    executor.store.favour([f"{item}-{k}" for item in ("fronts", "tracks") for k in range(len(tree))])
     return System(tree, executor, solver, row_orders, needs)

@@ -23,7 +23,7 @@ Inspector = Callable[[Tracks, Jacobian, range, np.ndarray, np.ndarray, np.ndarra
 
 
 def tracks_of(store: Store, k: int) -> Tracks:
-    return pick(Tracks, store.get(f"tracks-{k}"))
+    return pick(Tracks, store.view(f"tracks-{k}"))
 
 
 def no_rays(store: Store, k: int) -> Jacobian:
@@ -41,7 +41,7 @@ def reduce(
     triangles: list[np.ndarray],
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
     """Returns the triangles to hand on, the diagonal of R, c and the flops."""
-    layout = store.get(f"fronts-{k}")
+    layout = store.view(f"fronts-{k}")
     fronts, equations = pick(Fronts, layout), (tracks_of(store, k), source(store, k), plain)
     store.vacate(f"factor-{k}")
     rows = layout["front_rows"] + _further_rows(fronts, equations[1])
@@ -57,7 +57,7 @@ def _further_rows(fronts: Fronts, jacobian: Jacobian) -> np.ndarray:
 
 
 def _factor(store: Store, k: int) -> tuple[Fronts, np.ndarray]:
-    return pick(Fronts, store.get(f"fronts-{k}")), store.get(f"factor-{k}")["factor"]
+    return pick(Fronts, store.view(f"fronts-{k}")), store.view(f"factor-{k}")["factor"]
 
 
 def forward(store: Store, k: int, y: np.ndarray) -> np.ndarray:
@@ -105,7 +105,7 @@ def invert(
     indices = np.zeros((3, fronts.columns.max() + 1), np.int64)
     where, work = indices[0], np.empty(6 * indices.shape[1] + 16)
 
-    widths = store.get(f"fronts-{k}")["node_widths"]
+    widths = store.view(f"fronts-{k}")["node_widths"]
     lengths = np.repeat(widths, widths)  # each pivot's row of its node's block
     block_rows, block_columns = (
         np.repeat(np.arange(len(lengths)), lengths),
@@ -160,7 +160,7 @@ def entries(store: Store, k: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def adopt(store: Store, k: int, rows: sparse.csr_array) -> None:
     """Take the partition's rows of an R that was made elsewhere, on its own columns, as its factor."""
-    fronts = pick(Fronts, store.get(f"fronts-{k}"))
+    fronts = pick(Fronts, store.view(f"fronts-{k}"))
     lengths, columns, at = _trapezoids(fronts)
     factor = np.zeros(fronts.factor_at[-1])
     factor[at] = rows[np.repeat(np.arange(len(lengths)), lengths), columns]

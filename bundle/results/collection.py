@@ -1,5 +1,6 @@
 """The large tables: each partition's points and residuals, sorted back into the block's order through buckets."""
 
+import threading
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -17,14 +18,14 @@ from bundle.model.problem import Problem
 from bundle.model.rays.collinearity import NEAR
 from bundle.model.rays.steps import points_aside
 from bundle.model.rays.subblock import Subblock, on_subblock
-from bundle.numerics.indices import PACKED_2, PACKED_3
+from bundle.numerics.indices import PACKED_2, PACKED_3, in_groups
 from bundle.quality.precision import inner as inner_constraints
 from bundle.quality.precision.inner import Inner
 from bundle.quality.precision.measures import measures
 from bundle.results.table import make_batch, spread
 from storage.budget import release_memory
 from storage.files import Arrays
-from storage.store import Buckets
+from storage.store import Buckets, joined
 
 BATCH_WORK = 150_000_000
 """Bytes, for sorting and writing one batch of a table."""
@@ -217,10 +218,22 @@ def collect(problem: Problem, statistics: bool, inner: Inner | None) -> Collecti
         own = None if inner is None else replace(inner, on_nodes=inner.on_nodes[system.tree.partitions[k].columns])
         return problem.frame, statistics, own
 
+    # Each piece of a bucket may become a file, so neighbours' rows are then sorted together.
+    groups = in_groups([part.rays for part in system.tree.partitions], 1 if store.capacity is None else _ROWS)
+    group_of, lock = {k: group for group in groups for k in group}, threading.Lock()
+
     def done(k: int, piece: Piece) -> None:
-        points.scatter(k, piece.points["point"] // rows, piece.points)
-        residuals.scatter(k, piece.residuals["row"] // rows, piece.residuals)
-        pieces[k] = piece._replace(points={}, residuals={})
+        group = group_of[k]
+        with lock:
+            pieces[k] = piece
+            if not all(member in pieces for member in group):
+                return
+        of_points = joined([pieces[member].points for member in group])
+        of_rays = joined([pieces[member].residuals for member in group])
+        for member in group:
+            pieces[member] = pieces[member]._replace(points={}, residuals={})
+        points.scatter(group[0], of_points["point"] // rows, of_points)
+        residuals.scatter(group[0], of_rays["row"] // rows, of_rays)
 
     system.executor.run(partial(on_subblock, _collect), range(len(system.tree)), arguments, done)
     _, _, found, aside, far, retained = zip(*(pieces[k] for k in sorted(pieces)), strict=True)

@@ -29,13 +29,13 @@ from bundle.model.problem import ByGroup, Noise, Problem, Weights
 from bundle.model.rays.collinearity import NEAR
 from bundle.model.rays.subblock import Origin, Subblock, on_subblock
 from bundle.model.unknowns.kind import Values
-from bundle.numerics.indices import places_in
+from bundle.numerics.indices import are_in, in_groups, places_in
 from bundle.run import checkpoints_1
 from bundle.run.fingerprint import fingerprint
 from bundle.run.options import Options
 from storage.checkpoints import Scratch
 from storage.files import Arrays, checksum
-from storage.store import Buckets
+from storage.store import Buckets, joined
 
 _POINTS_IN_AN_ITEM = 1 << 18  # a file for each partition would spend its time waiting for the disk
 
@@ -69,9 +69,9 @@ def _findings(stored: Arrays) -> Findings:
 
 def _marks(stored: Arrays, row: np.ndarray) -> Marks:
     """Those of the observations with these numbers."""
-    use, own, findings = Marks.blank(len(row)).use, np.isin(stored["row"], row), _findings(stored)
+    use, own, findings = Marks.blank(len(row)).use, are_in(row, stored["row"]), _findings(stored)
     use[places_in(row, stored["row"][own])] = stored["use"][own]
-    findings = findings.take(np.isin(findings.index, row))
+    findings = findings.take(are_in(row, findings.index))
     return Marks(use, findings.renumbered(places_in(row, findings.index)))
 
 
@@ -90,10 +90,6 @@ def _import(subblock: Subblock, points: Arrays, marks: Marks) -> None:
         state.form[tie] = points["form"][at] if "form" in points else NEAR  # older checkpoints have no far points
     subblock.put_marks(marks, state)
     subblock.forget_jacobian()
-
-
-def _joined(pieces: list[Arrays]) -> Arrays:
-    return {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
 
 
 def _meaning(problem: Problem) -> str:
@@ -148,17 +144,16 @@ class Checkpoints:
 
     def save(self, problem: Problem, progress: Progress) -> None:
         with self.journal.phase("checkpoints"):
-            tracks = np.cumsum([share.tracks for share in problem.shares])
-            groups = np.split(np.arange(len(tracks)), np.flatnonzero(np.diff(tracks // _POINTS_IN_AN_ITEM)) + 1)
+            groups = in_groups([share.tracks for share in problem.shares], _POINTS_IN_AN_ITEM)
             marks: list[Arrays] = []
             for number, group in enumerate(groups):
                 answers: dict[int, tuple[Arrays, Arrays]] = {}
                 problem.system.executor.run(
-                    partial(on_subblock, _export), group.tolist(), lambda k: (), answers.__setitem__
+                    partial(on_subblock, _export), group, lambda k: (), answers.__setitem__
                 )
-                self.scratch.write_item(f"points-{number}", _joined([answers[k][0] for k in group]))
+                self.scratch.write_item(f"points-{number}", joined([answers[k][0] for k in group]))
                 marks += [answers[k][1] for k in group]
-            self.scratch.write_item("marks", _joined(marks))
+            self.scratch.write_item("marks", joined(marks))
             self.scratch.write_item("survey", _stored(problem.weights.marks, np.arange(len(problem.survey))))
             self.scratch.write_item("values", problem.values.arrays)
             self.scratch.write_item("weights", _weights_item(problem))

@@ -27,6 +27,7 @@ _PER_MEASUREMENT = 450  # bytes in memory, before the plan says better
 _SLIGHT = 200_000_000  # bytes that any machine can spare
 _FILE_MARGIN = 1.1  # for the files' headers, and for memory that the store gives back later
 _SPILL = "measurements.h5"
+_FAVOURED = "findings", "state", "fronts", "tracks", "trial"  # they are small, and often read or written
 
 
 def default_cap() -> int:
@@ -77,7 +78,7 @@ class Workspace:
         destination: disk.Destination | None = None,
     ) -> None:
         self.destination, self._to_scratch = destination, 0
-        self.options, self.tuning, self.store = options, tuning or Tuning(), Store()
+        self.options, self.tuning, self.store = options, tuning or Tuning(), Store(favoured=_FAVOURED)
         self.threads = options.threads or available_cores()
         self.closed, self._peak_before = False, peak_memory()
         self._scratch: Scratch | None = None

@@ -172,13 +172,16 @@ def test_a_sweep_has_only_the_kinds_that_it_reads_fetched_ahead(tmp_path, monkey
 
 
 def test_favoured_items_take_the_place_of_others_and_go_last(tmp_path):
-    store = Store(tmp_path, 2500)
-    for key in "abcde":
-        store.put(key, item(ord(key)))
-    store.favour(["e", "absent", "c"])
-    assert on_disk(tmp_path) == {"b", "d"}
-    store.limit(1700)
-    assert on_disk(tmp_path) == {"a", "b", "d"}
-    store.favour(["a", "b", "c"])
-    assert on_disk(tmp_path) == {"c", "d", "e"} and store.resident == 1600
-    assert [store.get(key)["a"][0] for key in "abcde"] == [97, 98, 99, 100, 101]
+    store = Store(tmp_path, 2500, favoured=("state", "trial"))
+    keys = "rays-0", "rays-1", "trial-0", "rays-2", "trial-1", "state-0", "state-1"
+    spilled = []
+    for value, key in enumerate(keys):
+        before = on_disk(tmp_path)
+        store.put(key, item(value))
+        spilled += on_disk(tmp_path) - before
+    assert spilled == ["rays-2", "rays-1", "rays-0", "trial-1"]
+    store.put("state-2", {"a": np.zeros(400)})  # it would not fit alone, so nothing makes way for it
+    assert on_disk(tmp_path) == {*spilled, "state-2"}
+    store.limit(900)
+    assert on_disk(tmp_path) == {*keys, "state-2"} - {"state-0"} and store.resident == 800
+    assert [store.get(key)["a"][0] for key in keys] == list(range(7))

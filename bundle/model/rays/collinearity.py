@@ -18,7 +18,7 @@ from blocks.cameras.model import INVERSE, MOST_PARAMETERS, call_model
 from blocks.geodesy import Frame
 from bundle.factor.rows import ABSENT, FREE, Jacobian, Tracks
 from bundle.model.losses import SQUARES, TAIL, left_out, weigh
-from bundle.numerics.simd import kernel, pointer, uncounted_helper, uncounted_kernel
+from bundle.numerics.simd import helper, kernel, pointer
 
 ROTATION, UP, REFRACTION, MOVABLE, ARM, ROW_SLOPE, ALL_ROUND, IS_HEAD = 3, 12, 15, 16, 22, 25, 26, 27
 ROW_ZERO, READOUT, VELOCITY, STATION_ROTATION, POSE = 28, 29, 30, 33, 42
@@ -79,19 +79,19 @@ def point_records(values: np.ndarray, free: np.ndarray, frame: Frame) -> np.ndar
     return records.reshape(-1, RETAINED)
 
 
-@uncounted_helper
+@helper
 def _reshape(shape: Any, out: Any, x: int, y: int) -> None:
     """Multiply the pair out[x], out[y] by a ray's 2 × 2 shape."""
     out[x], out[y] = shape[0] * out[x] + shape[1] * out[y], shape[2] * out[x] + shape[3] * out[y]
 
 
-@uncounted_helper
+@helper
 def _share_of_readout(rays: Rays, ray: int, pose: Any) -> float:
     """From -1/2 in the top row to 1/2 in the bottom row."""
     return pose[ROW_SLOPE] * rays.xy[ray, 1] + pose[ROW_ZERO]
 
 
-@uncounted_helper
+@helper
 def centre(rays: Rays, ray: int) -> tuple[float, float, float]:
     """Where the camera was when it took a ray's row."""
     pose = pointer(rays.poses, np.int64(rays.photo[ray]) * POSE)
@@ -102,14 +102,18 @@ def centre(rays: Rays, ray: int) -> tuple[float, float, float]:
 
 
 @kernel
-def ray_centres(rays: Rays) -> np.ndarray:
-    centres = np.empty((len(rays.photo), 3))
+def _fill_centres(rays: Rays, centres: np.ndarray) -> None:
     for ray in range(len(centres)):
         centres[ray, 0], centres[ray, 1], centres[ray, 2] = centre(rays, ray)
+
+
+def ray_centres(rays: Rays) -> np.ndarray:
+    centres = np.empty((len(rays.photo), 3))
+    _fill_centres(rays, centres)
     return centres
 
 
-@uncounted_helper
+@helper
 def depth_in_panorama(rays: Rays, ray: int, dx: float, dy: float, dz: float, out: Any) -> float:
     """A panorama has no back: what counts as w is how far d lies against the measured ray."""
     photo = np.int64(rays.photo[ray])
@@ -121,7 +125,7 @@ def depth_in_panorama(rays: Rays, ray: int, dx: float, dy: float, dz: float, out
     return -along
 
 
-@uncounted_helper
+@helper
 def observe(
     rays: Rays, ray: int, x: float, y: float, z: float, beyond: bool, with_tail: int, out: Any
 ) -> tuple[float, float, float, float]:
@@ -157,7 +161,7 @@ def observe(
     return dx, dy, dz, depth
 
 
-@uncounted_helper
+@helper
 def _by_readout_and_offset(pose: Any, share: float, dx: float, dy: float, dz: float, out: Any) -> None:
     """The readout moves the centre along the velocity. An offset moves and turns it along the station's axes."""
     velocity, axes = pointer(pose, VELOCITY), pointer(pose, STATION_ROTATION)
@@ -171,7 +175,7 @@ def _by_readout_and_offset(pose: Any, share: float, dx: float, dy: float, dz: fl
             by_offset[2 * (3 + k)] = tx * axes[k] + ty * axes[3 + k] + tz * axes[6 + k]
 
 
-@uncounted_helper
+@helper
 def _by_slot(rays: Rays, ray: int, slot: int, axis: int, out: Any) -> float:
     """A derivative that `observe` has left, whitened but for the ray's weight."""
     both = pointer(out, BY_PARAMETER + 2 * slot)
@@ -180,7 +184,7 @@ def _by_slot(rays: Rays, ray: int, slot: int, axis: int, out: Any) -> float:
     return both[axis]
 
 
-@uncounted_kernel
+@kernel
 def linearise(
     tracks: Tracks,
     rays: Rays,

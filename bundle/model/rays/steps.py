@@ -10,7 +10,7 @@ from bundle.factor.rows import FREE
 from bundle.model.marks import Use
 from bundle.model.rays import far_points, tie_points
 from bundle.model.rays.collinearity import BEYOND, DIRECTION, NEAR, Rays
-from bundle.model.rays.subblock import Linearised, State, Subblock, Sums, View
+from bundle.model.rays.subblock import State, Subblock, Sums, View
 from bundle.model.rays.tie_points import BEHIND, MOST_DIVERGENCE, NO_BASE, SOUND
 
 _TELLING = 0.1  # a residual that shows a smaller share of its own error is not sampled
@@ -31,9 +31,11 @@ class Tally:
     largest: float
 
 
-def _tally(subblock: Subblock, state: State, stride: int, reuse: Linearised | None) -> Tally:
-    """Every `stride`-th ray is sampled; none, for 0."""
-    linearised, sums = subblock.linearise(state, reuse)
+def _tally(subblock: Subblock, state: State, stride: int) -> Tally:
+    """Every `stride`-th ray is sampled; none, for 0. A Jacobian that is in memory is overwritten: fresh memory costs
+    more than filling it.
+    """
+    linearised, sums = subblock.linearise(state, subblock.cached(from_disk=False))
     jacobian, live = linearised.jacobian, (state.use != Use.REMOVED) & (linearised.scale > 0)
     sample, largest = np.zeros(0), 0.0
     if stride and live.any():
@@ -47,29 +49,30 @@ def _tally(subblock: Subblock, state: State, stride: int, reuse: Linearised | No
 
 
 def evaluate(subblock: Subblock, view: View, stride: int) -> Tally:
-    """Linearise the state, with this view. The old Jacobian is overwritten: fresh memory costs more than filling it."""
+    """Linearise the state, with this view."""
     subblock.put_state(subblock.state._replace(view=view))
-    return _tally(subblock, subblock.state, stride, subblock.cached(from_disk=False))
+    return _tally(subblock, subblock.state, stride)
 
 
 def attempt(subblock: Subblock, step: np.ndarray, view: View, stride: int) -> Tally:
     """Let the points follow a step of the nodes, which leads to `view`, and linearise there."""
-    return _follow(subblock, subblock.state, subblock.linearised, step, view, stride)
+    return _tally(subblock, _follow(subblock, subblock.state, step, view), stride)
 
 
 def polish(subblock: Subblock, stride: int) -> Tally:
     """Give the trial's points one more step, with the nodes held."""
-    trial = subblock.trial
-    linearised = subblock.cached(from_disk=False) or subblock.linearise(trial)[0]
-    return _follow(subblock, trial, linearised, np.zeros(subblock.measurements.columns[0]), trial.view, stride)
+    trial, no_step = subblock.trial, np.zeros(subblock.measurements.columns[0])
+    return _tally(subblock, _follow(subblock, trial, no_step, trial.view), stride)
 
 
-def _follow(subblock: Subblock, state: State, at: Linearised, step: np.ndarray, view: View, stride: int) -> Tally:
+def _follow(subblock: Subblock, state: State, step: np.ndarray, view: View) -> State:
+    """The trial that a step leads to, from the state that was linearised last."""
+    at = subblock.cached(from_disk=True) or subblock.linearise(state)[0]
     trial, steps = state.copy()._replace(view=view), np.empty_like(state.points)
     on_tracks.point_steps(subblock.tracks, at.jacobian, step, 1.0, steps)
     _move(subblock, trial, state.view.poses, at.scale, steps)
     subblock.put_trial(trial)
-    return _tally(subblock, trial, stride, at)
+    return trial
 
 
 def _move(subblock: Subblock, state: State, poses_before: np.ndarray, scale: np.ndarray, steps: np.ndarray) -> None:

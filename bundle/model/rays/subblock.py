@@ -136,15 +136,15 @@ class Subblock:
 
     @cached_property
     def measurements(self) -> Measurements:
-        return pick(Measurements, self.store.get(f"rays-{self.k}"))
+        return pick(Measurements, self.store.view(f"rays-{self.k}"))
 
     @cached_property
     def origin(self) -> Origin:
-        return pick(Origin, self.store.get(f"origin-{self.k}"))
+        return pick(Origin, self.store.view(f"origin-{self.k}"))
 
     @cached_property
     def hats(self) -> Hats:
-        return pick(Hats, self.store.get(f"hats-{self.k}"))
+        return pick(Hats, self.store.view(f"hats-{self.k}"))
 
     @cached_property
     def state(self) -> State:

@@ -11,7 +11,7 @@ from bundle.model.marks import Action, Findings
 from bundle.model.problem import Problem
 from bundle.model.rays.subblock import Subblock
 from bundle.model.rays.tie_points import SOUND
-from bundle.numerics.indices import PACKED_2, places_in
+from bundle.numerics.indices import PACKED_2, are_in, places_in
 from bundle.quality.blunders import batches
 from bundle.quality.blunders.clusters import Cluster, arrange, find_clusters
 from bundle.quality.blunders.rounds import Batch, Decisions, reconsidered, retest
@@ -91,7 +91,7 @@ class TestedBlock:
 
 def _record_rays(subblock: Subblock, findings: Findings, limit: float, leniency: float) -> int:
     """Note its share of the block's findings, and let back in what is now within the limit. Returns how many were."""
-    new, old = findings.take(np.isin(findings.index, subblock.origin.row)), subblock.findings
+    new, old = findings.take(are_in(subblock.origin.row, findings.index)), subblock.findings
     if len(new) == 0 and len(old) == 0:
         return 0
     new = new.renumbered(places_in(subblock.origin.row, new.index))
