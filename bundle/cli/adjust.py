@@ -156,8 +156,9 @@ def summarise(result: "Result", output: Path) -> str:
                 if known
             )
             lines.append(f"  {role:<9} {counted(len(own), 'point')}, RMS {shown}")
-    gone = ", ".join(f"{count:,} {kind}" for kind, count in removed.items() if count) or "none"
-    lines.append(f"  blunders  {gone} removed, {summary['reported']:,} reported")
+    by_kind = ", ".join(f"{kind} {count:,}" for kind, count in removed.items() if count)
+    gone = f"{sum(removed.values()):,} removed ({by_kind})" if by_kind else "none removed"
+    lines.append(f"  blunders  {gone}, {summary['reported']:,} reported")
     if result.mends:
         lines.append(f"  mends     {' '.join(mend['options'] for mend in result.mends)}")
     return "\n".join([*lines, f"The result is in {output}"])

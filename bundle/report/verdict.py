@@ -5,6 +5,7 @@ from math import erfc
 
 import numpy as np
 
+from blocks.cameras import Camera
 from blocks.names import Names
 from bundle.report.digest import POORLY_CHECKED
 from bundle.report.facts import Facts
@@ -234,15 +235,25 @@ def _about_fit(facts: Facts) -> Iterator[tuple[str, str]]:
     if not named and not facts.summary["global_test"]["passed"] and abs(facts.result.sigma0 - 1) > 0.05:
         yield "Review the stated sigmas; the table of groups shows where they fit least.", "residuals"
     patterned = [
-        f"“{list(facts.block.cameras)[camera]}”"
+        list(facts.block.cameras)[camera]
         for camera, plane in facts.fit.planes.items()
         if facts.systematic_cells(camera).sum() >= max(3, 0.1 * np.count_nonzero(plane[0] >= 5))
     ]
     if patterned:
-        text = f"The residuals form a pattern over the image of {listed(patterned)}. Estimate more camera parameters."
-        yield text, "cameras"
+        yield _about_patterns({name: facts.block.cameras[name] for name in patterned}), "cameras"
     if (poor := (facts.photo_sigma0 > 2 * facts.result.sigma0) & (facts.fit.photo_redundancy >= 10)).any():
         yield (
             f"These photos fit over twice as badly as the block: {facts.block.photos.names.listing(poor)}.",
             "residuals",
         )
+
+
+def _about_patterns(cameras: dict[str, Camera]) -> str:
+    held = dict.fromkeys(
+        name
+        for camera in cameras.values()
+        for name in camera.definition.parameters
+        if name not in (*camera.estimate, *camera.varying, *camera.definition.constants)
+    )
+    mend = f"Estimate more camera parameters, of {listed(list(held))}" if held else "Try a camera model with more terms"
+    return f"The residuals form a pattern over the image of {listed([f'“{name}”' for name in cameras])}. {mend}."

@@ -148,9 +148,7 @@ class Checkpoints:
             marks: list[Arrays] = []
             for number, group in enumerate(groups):
                 answers: dict[int, tuple[Arrays, Arrays]] = {}
-                problem.system.executor.run(
-                    partial(on_subblock, _export), group, lambda k: (), answers.__setitem__
-                )
+                problem.system.executor.run(partial(on_subblock, _export), group, lambda k: (), answers.__setitem__)
                 self.scratch.write_item(f"points-{number}", joined([answers[k][0] for k in group]))
                 marks += [answers[k][1] for k in group]
             self.scratch.write_item("marks", joined(marks))

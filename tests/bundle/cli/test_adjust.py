@@ -99,6 +99,13 @@ def test_a_failed_run_leaves_the_earlier_result(block, tmp_path, capsys):
     assert contents(out) != before and (out / "notes.txt").read_text() == "mine"
 
 
+def test_the_closing_lines_count_what_was_removed(tmp_path, capsys):
+    bundle.write(bundle.simulate(strips=3, photos_per_strip=8, blunder_share=0.02)[0], tmp_path / "block")
+    assert run("adjust", tmp_path / "block", "-o", tmp_path / "out", "--no-report") == 0
+    count = (tmp_path / "out/blunders.csv").read_text().count(",removed,")
+    assert count and f"blunders  {count} removed (image {count}), 0 reported" in capsys.readouterr().out
+
+
 def test_only_an_earlier_result_is_replaced(block, tmp_path):
     (tmp_path / "letters").mkdir()
     (tmp_path / "letters/a.txt").write_text("a")

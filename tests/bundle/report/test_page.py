@@ -85,9 +85,9 @@ def test_an_unmodelled_lens_is_pointed_out_and_a_modelled_one_is_not(report):
     _, page = report(block)
     assert "form a pattern" not in page.text and page.table("Camera")["k1"][3].endswith("(yes)")
     _, page = report(
-        replace(block, cameras={"camera": replace(block.cameras["camera"], estimate=())}), blunders="report"
+        replace(block, cameras={"camera": replace(block.cameras["camera"], estimate=("x0",))}), blunders="report"
     )
-    assert "form a pattern" in page.text
+    assert "form a pattern" in page.text and "camera parameters, of f, y0, k1, k2, k3, p1," in page.text
 
 
 @pytest.mark.parametrize(
