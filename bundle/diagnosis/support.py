@@ -46,14 +46,22 @@ class Losses(NamedTuple):
         rays = np.bincount(selection.station, selection.measurements)
         return Losses(rays, rays - np.bincount(selection.station, kept))
 
-    def are_unusual(self) -> np.ndarray:
+    def are_unusual(self, unlikely: float = _UNLIKELY) -> np.ndarray:
         """By the binomial test against the rate of the typical station."""
         from scipy.special import bdtrc
 
         shares = self.lost / np.maximum(self.rays, 1)
         rate = max(float(np.median(shares)), 1 / max(float(np.median(self.rays)), 2))
         chance = bdtrc(self.lost - 1, self.rays.astype(np.int64), rate)
-        return (shares > _LEAST_LOSS) & ((chance < _UNLIKELY) | (shares > 0.5))
+        return (shares > _LEAST_LOSS) & ((chance < unlikely) | (shares > 0.5))
+
+    def leave_few(self) -> np.ndarray:
+        """So few rays that these may agree by chance."""
+        return self.rays - self.lost < _FEW_LEFT
+
+    def cast_doubt(self) -> np.ndarray:
+        """They leave few rays, and are unusual even for the worst of so many stations (Bonferroni)."""
+        return self.leave_few() & self.are_unusual(_UNLIKELY / len(self.rays))
 
 
 def _live_rays(subblock: Subblock) -> np.ndarray:
@@ -74,17 +82,16 @@ def _against_their_positions(problem: Problem) -> np.ndarray:
 def suspect_photos(problem: Problem) -> np.ndarray:
     """After the robust stage: the block's photos that it may have left in a false place."""
     losses = Losses.of(problem)
-    disputed = _against_their_positions(problem) & (losses.lost > 0) & (losses.rays - losses.lost < _FEW_LEFT)
+    disputed = _against_their_positions(problem) & (losses.lost > 0) & losses.leave_few()
     return _photos(problem, losses.are_unusual() | disputed)
 
 
 def outvoted_photos(problem: Problem) -> np.ndarray:
     """Those that have lost most of their rays, and have so few left that these may agree by chance."""
     losses = Losses.of(problem)
-    few_left = losses.rays - losses.lost < _FEW_LEFT
     most_lost = (losses.lost > losses.rays / 2) & losses.are_unusual()
     # A position that its rays contradict counts against the photo, unless the position's neighbours are wrong too.
-    return _photos(problem, few_left & most_lost & _against_their_positions(problem))
+    return _photos(problem, losses.leave_few() & most_lost & _against_their_positions(problem))
 
 
 def hardly_determined_photos(problem: Problem, tests: Snoop) -> np.ndarray:

@@ -6,6 +6,7 @@ import numpy as np
 
 from blocks.names import Names
 from bundle.diagnosis.rigs import misfitting_stations
+from bundle.diagnosis.support import Losses
 from bundle.diagnosis.undeclared import undeclared_rigs
 from bundle.model.observations.kind import Observation
 from bundle.model.unknowns.camera import Cameras
@@ -50,11 +51,7 @@ def _blunders(outcome: Outcome, table: Table, eliminating: bool) -> Iterator[str
     removed_of_photos = np.bincount(gone, minlength=len(selection.photos))
     if problem.block.rigs and outcome.tests is not None:
         yield from misfitting_stations(problem, outcome.tests.sigma0, removed_of_photos)
-    if len(spoilt := selection.photos[2 * removed_of_photos > selection.measurements]):
-        yield Doubt(
-            f"{counted(len(spoilt), 'photo')} lost most measurements as blunders, so what is left may agree by chance: "
-            f"{problem.block.photos.names.listing(spoilt)}. Check the image, its name and its camera."
-        )
+    yield from _of_losses(outcome, removed_of_photos)
     for action, chosen in (("removed as blunders", removed), ("suspect, but kept", ~removed)):
         for title, one in outcome.tested_kinds.items():
             if len(rows := np.flatnonzero(chosen & (kind == title))):
@@ -62,6 +59,19 @@ def _blunders(outcome: Outcome, table: Table, eliminating: bool) -> Iterator[str
     if eliminating and (kept := ~removed).any():
         beyond_chance = (table["statistic"][kept] > 2 * outcome.critical).any()
         yield (Doubt if beyond_chance else str)(_kept(len(set(table["group"][kept]))))
+
+
+def _of_losses(outcome: Outcome, removed_of_photos: np.ndarray) -> Iterator[str]:
+    selection, names = outcome.problem.selection, outcome.problem.block.photos.names
+    rays, lost = (np.bincount(selection.station, counts) for counts in (selection.measurements, removed_of_photos))
+    most_lost = 2 * removed_of_photos > selection.measurements
+    many_lost = Losses(rays, lost).cast_doubt()[selection.station] & ~most_lost
+    for spoilt, loss in ((most_lost, "most measurements"), (many_lost, "unusually many of only a few measurements")):
+        if len(photos := selection.photos[spoilt]):
+            yield Doubt(
+                f"{counted(len(photos), 'photo')} lost {loss} as blunders, so what is left may agree by chance: "
+                f"{names.listing(photos)}. Check the image, its name and its camera."
+            )
 
 
 def _of_survey(table: Table, rows: np.ndarray, kind: Observation, action: str) -> Iterator[str]:

@@ -115,6 +115,8 @@ def _entries(batch: Batch, blunder: Blunder, goes: bool) -> list[_Entry]:
     group, entries = batch.keys[blunder.members].min(), []
     for member, error, statistic in zip(blunder.members, blunder.errors, blunder.statistics, strict=True):
         unit = 1.0 if batch.error_units is None else batch.error_units[member]
+        if goes and statistic == 0:  # the other findings have used up the redundancy that would show its error
+            error, statistic = np.full_like(error, np.nan), np.nan
         entries.append(_Entry(batch.keys[member], (unit * error[0], unit * error[-1]), statistic, group, action))
     along = batch.keys[blunder.lost] if goes else ()
     return entries + [_Entry(key, (np.nan, np.nan), np.nan, group, action) for key in along]

@@ -6,15 +6,20 @@ from pytest import approx
 
 import bundle
 from tests.edits import changed, keep_rows, photo_error, planted, removed, said
+from tests.troubles import with_few_points, with_mismatches
 
 BLOCK = {"strips": 4, "photos_per_strip": 10, "points_per_photo": 200, "control_spacing": 3}
 
 
-def spoil(block, row, error):
+def spoil_rows(block, rows, errors):
     xy = block.observations.xy.copy()
-    xy[row] += error
+    xy[rows] += errors
+    return changed(block, "observations", xy=xy)
+
+
+def spoil(block, row, error):
     key = block.photos.names[block.observations.photo[row]], block.points.names[block.observations.point[row]]
-    return changed(block, "observations", xy=xy), key
+    return spoil_rows(block, row, error), key
 
 
 def rows_of_a_point(block, rays):
@@ -116,6 +121,23 @@ def test_a_photo_whose_measurements_are_nearly_all_wrong_is_named(fault):
     assert said(result, "lost most" if fault == "noisy" else "set aside", block.photos.names[14])
     photos = block.photos.names.find(result.photos["photo"])
     assert np.abs(result.photos.array(*"XYZ") - truth.position[photos])[photos != 14].max() < 0.6
+
+
+@pytest.mark.parametrize(("rays", "wrong", "verdict"), [(20, 9, "doubtful"), (20, 3, "sound"), (60, 24, "sound")])
+def test_a_photo_that_loses_many_rays_is_in_doubt_if_few_are_left(rays, wrong, verdict):
+    block, _ = bundle.simulate(strips=4, photos_per_strip=10, forward_overlap=0.8, side_overlap=0.6, seed=0)
+    random = np.random.default_rng(0)
+    block = with_few_points(block, [14], rays, random)
+    rows = np.flatnonzero(block.observations.photo == 14)[-wrong:]
+    result = bundle.adjust(spoil_rows(block, rows, random.normal(0, 20, (wrong, 2))))
+    assert result.verdict == verdict
+    assert bool(said(result, "unusually many", block.photos.names[14])) == (verdict == "doubtful")
+
+
+def test_an_error_that_other_blunders_leave_untestable_is_not_given_as_zero():
+    block, _ = bundle.simulate(strips=3, photos_per_strip=6, points_per_photo=20, control_blunders=2, seed=179)
+    blunders = bundle.adjust(with_mismatches(block, 0.1, np.random.default_rng(179))).blunders
+    assert len(blunders) > 20 and not (blunders["statistic"] == 0).any()
 
 
 def test_a_blunder_has_its_size_and_is_only_listed_in_report_mode():
