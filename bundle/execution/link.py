@@ -37,10 +37,14 @@ def _version_probe() -> Callable[[], str]:
     """A local function is sent whole, so it also runs where this package is missing."""
 
     def probe() -> str:
-        from importlib import metadata, util
+        from importlib import import_module, metadata, util
 
         if util.find_spec("bundle") is None:
             return "no aerobundle"
+        try:
+            import_module("bundle.execution.worker")
+        except ImportError as error:
+            return f"an aerobundle that cannot be imported ({error})"
         try:
             return f"aerobundle {metadata.version('aerobundle')}"
         except metadata.PackageNotFoundError:

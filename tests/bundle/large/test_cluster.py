@@ -3,6 +3,7 @@
 import os
 import signal
 import socket
+import subprocess
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -174,6 +175,22 @@ def test_a_worker_with_another_version_is_refused(block, address, monkeypatch):
     monkeypatch.setattr(link, "_version_probe", lambda: lambda: f"aerobundle {1 + (os.getpid() != own)}")
     with pytest.raises(bundle.InputError, match="has aerobundle 2, and this is aerobundle 1; install the same"):
         bundle.adjust(block, scheduler=address)
+
+
+def test_a_worker_that_cannot_import_the_package_is_refused_with_the_reason(block):
+    with (
+        distributed.LocalCluster(n_workers=1, processes=True, **LOCAL_CLUSTER) as workers,
+        distributed.Client(workers, set_as_default=False) as client,
+    ):
+        client.run(lambda: sys.modules.update(storage=None))
+        with pytest.raises(bundle.InputError, match=r"cannot be imported \(.*storage.*\), and this is aerobundle"):
+            bundle.adjust(block, scheduler=workers.scheduler_address)
+
+
+def test_the_folder_that_a_worker_spills_into_does_not_hide_the_installed_package(tmp_path):
+    (tmp_path / "storage").mkdir()
+    environment = os.environ | {"PYTHONPATH": str(tmp_path)}
+    subprocess.run([sys.executable, "-c", "from storage import Store"], cwd=tmp_path, env=environment, check=True)
 
 
 def test_a_cluster_without_workers_and_one_that_goes(block, monkeypatch):
