@@ -8,7 +8,6 @@ own from another station. The guesses come from resections of that one photo, an
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
 from blocks.rotations import nearest_rotation
@@ -125,6 +124,8 @@ class Search:
 
     def _refined(self, guess: Poses, step: float) -> Poses:
         """A level flight leaves the position open along the vertical, so it is loosely tied to the guess."""
+        from scipy.optimize import least_squares
+
         units = np.repeat([step, 1.0], 3)
 
         def misses(x: np.ndarray) -> np.ndarray:
