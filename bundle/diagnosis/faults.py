@@ -145,8 +145,6 @@ def _refuse_resized_marks(
     block: Block, photo: np.ndarray, xy: np.ndarray, point: np.ndarray, poses: tuple[np.ndarray, ...], tolerance: float
 ) -> None:
     """The poses are those of the tie points. The marks' rays are to meet with each other, wherever the block stands."""
-    from scipy.optimize import minimize_scalar
-
     rows = np.flatnonzero(np.bincount(point)[point] > 1)[:_MOST_MARKS]
     if 2 * len(rows) - 3 * len(np.unique(point[rows])) < _LEAST_SPARE:
         return
@@ -156,6 +154,8 @@ def _refuse_resized_marks(
 
     if (as_given := gap(0.0)) < tolerance:
         return
+    from scipy.optimize import minimize_scalar
+
     nearest = min(_SIZES, key=gap)
     step = _SIZES[1] - _SIZES[0]
     found = minimize_scalar(gap, bounds=(nearest - step, nearest + step), method="bounded", options={"xatol": 1e-6})
