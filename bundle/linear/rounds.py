@@ -10,11 +10,11 @@ from scipy import sparse
 from bundle.linear.factorisation import Factorisation
 from bundle.linear.solution import Given, tested_rows
 from bundle.model.marks import Action, Findings, Marks
-from bundle.quality.blunders.joint import SUSPECT
-from bundle.quality.blunders.regions import Suspects
-from bundle.quality.blunders.rounds import Batch, Decisions, reconsidered, retest
-from bundle.quality.blunders.scales import estimate_sigma0
-from bundle.quality.precision.inversion import TESTABLE
+from bundle.molnar.joint import SUSPECT
+from bundle.molnar.regions import Suspects
+from bundle.molnar.rounds import Batch, Decisions, reconsidered, retest
+from bundle.molnar.scales import estimate_sigma0
+from bundle.precision.inversion import TESTABLE
 
 _MOST_SUSPECTS = 1500  # in a round; the strongest go first
 _ROUNDING = 1e-9  # of the observed values: error-free data has no blunders

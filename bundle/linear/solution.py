@@ -10,7 +10,7 @@ from blocks.errors import InputError
 from bundle.linear.factorisation import Factorisation
 from bundle.linear.simultaneous import Simultaneous, solve_simultaneously
 from bundle.linear.weights import Weights
-from bundle.quality.precision.f_test import FTest, f_statistic
+from bundle.precision.f_test import FTest, f_statistic
 from bundle.results.table import Table
 
 

@@ -13,9 +13,9 @@ from bundle.linear.rounds import TestedRows
 from bundle.linear.solution import Given, Solution
 from bundle.linear.weights import make_weights
 from bundle.model.marks import Marks
-from bundle.quality.blunders.rounds import Elimination
-from bundle.quality.precision.components import global_test
-from bundle.quality.precision.measures import POWER, measures
+from bundle.molnar.rounds import Elimination
+from bundle.precision.components import global_test
+from bundle.precision.measures import POWER, measures
 from bundle.results.table import Table
 from bundle.run.options import Options
 from bundle.wording import counted

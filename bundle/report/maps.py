@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bundle.quality.precision.measures import POWER
+from bundle.precision.measures import POWER
 from bundle.report import marks
 from bundle.report.chart import FULL, HALF, Axis, Chart, figure
 from bundle.report.digest import POORLY_CHECKED

@@ -6,7 +6,7 @@ import numpy as np
 
 from blocks.block import Block, Observations
 from bundle.model.survey import Survey
-from bundle.quality.precision.assumed import with_estimated_sigmas
+from bundle.precision.assumed import with_estimated_sigmas
 from bundle.results.outcome import Outcome
 
 

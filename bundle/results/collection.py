@@ -19,9 +19,9 @@ from bundle.model.rays.collinearity import NEAR
 from bundle.model.rays.steps import points_aside
 from bundle.model.rays.subblock import Subblock, on_subblock
 from bundle.numerics.indices import PACKED_2, PACKED_3, in_groups
-from bundle.quality.precision import inner as inner_constraints
-from bundle.quality.precision.inner import Inner
-from bundle.quality.precision.measures import measures
+from bundle.precision import inner as inner_constraints
+from bundle.precision.inner import Inner
+from bundle.precision.measures import measures
 from bundle.results.table import make_batch, spread
 from storage.budget import release_memory
 from storage.files import Arrays

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bundle.diagnosis import focal_length
+from bundle.causes import focal_length
 from bundle.model.losses import SQUARES
-from bundle.quality.blunders.robust import GROSS, sigmas_in_a_radian
-from bundle.quality.precision.components import Component
+from bundle.molnar.robust import GROSS, sigmas_in_a_radian
+from bundle.precision.components import Component
 from bundle.results.outcome import Outcome
 from bundle.wording import Doubt, Failure, counted
 

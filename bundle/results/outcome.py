@@ -12,10 +12,10 @@ from bundle.model.problem import Problem
 from bundle.model.rays.tie_points import REASONS
 from bundle.model.selection import SetAside
 from bundle.model.unknowns.point import Points
-from bundle.quality.blunders.snooping import Snoop
-from bundle.quality.precision import inner as inner_constraints
-from bundle.quality.precision.inner import Inner
-from bundle.quality.precision.measures import measures
+from bundle.molnar.snooping import Snoop
+from bundle.precision import inner as inner_constraints
+from bundle.precision.inner import Inner
+from bundle.precision.measures import measures
 from bundle.results.collection import Aside, Collection
 
 NO_BEARING = ("scratch", "resume", "scheduler")

@@ -18,9 +18,9 @@ from bundle.model.tracking import whitening
 from bundle.model.unknowns.camera import Cameras
 from bundle.model.unknowns.point import Points
 from bundle.model.unknowns.station import Stations
-from bundle.quality.precision import queries
-from bundle.quality.precision.f_test import FTest, f_statistic
-from bundle.quality.precision.queries import Functions
+from bundle.precision import queries
+from bundle.precision.f_test import FTest, f_statistic
+from bundle.precision.queries import Functions
 from bundle.results.exposures import photo_columns
 from bundle.results.outcome import Outcome
 from bundle.results.tables import ORIENTATION

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from blocks.names import Names
-from bundle.diagnosis.rigs import misfitting_stations
-from bundle.diagnosis.support import Losses
-from bundle.diagnosis.undeclared import undeclared_rigs
+from bundle.causes.rigs import misfitting_stations
+from bundle.causes.support import Losses
+from bundle.causes.undeclared import undeclared_rigs
 from bundle.model.observations.kind import Observation
 from bundle.model.unknowns.camera import Cameras
 from bundle.results.outcome import Outcome

@@ -6,7 +6,7 @@ import numpy as np
 
 from blocks import rotations
 from blocks.names import Names
-from bundle.diagnosis.weaknesses import set_aside
+from bundle.causes.weaknesses import set_aside
 from bundle.model.marks import Findings
 from bundle.model.observations.attitude import Attitudes
 from bundle.model.observations.control import ControlPoints
@@ -17,8 +17,8 @@ from bundle.model.unknowns.camera import Cameras, places
 from bundle.model.unknowns.kind import OPK, XYZ
 from bundle.model.unknowns.point import Points
 from bundle.numerics.indices import PACKED_3
-from bundle.quality.precision import inner as inner_constraints
-from bundle.quality.precision.components import Component
+from bundle.precision import inner as inner_constraints
+from bundle.precision.components import Component
 from bundle.results.exposures import photo_cofactors, photo_columns
 from bundle.results.outcome import Outcome
 from bundle.results.table import Table, spread

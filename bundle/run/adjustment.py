@@ -6,7 +6,7 @@ from typing import Any
 
 from blocks.block import Block
 from blocks.errors import InputError
-from bundle.diagnosis.mends import CAMERA_SETTINGS, NAVIGATION_SETTINGS, with_settings
+from bundle.causes.mends import CAMERA_SETTINGS, NAVIGATION_SETTINGS, with_settings
 from bundle.execution.journal import Journal, Progress
 from bundle.execution.threads import WorkerLost, single_threaded_blas
 from bundle.run.checkpoints import Checkpoints

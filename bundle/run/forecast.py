@@ -11,7 +11,7 @@ import numpy as np
 from bundle.execution.journal import Journal
 from bundle.factor.solvers import ORTHOGONAL
 from bundle.model.problem import Problem
-from bundle.quality.blunders.rounds import Elimination
+from bundle.molnar.rounds import Elimination
 from bundle.run.disk import Destination
 
 # Seconds on one core of 2024. Only the first estimate rests on their size; the later ones rest on their ratios.

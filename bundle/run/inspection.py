@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from blocks.block import Block
-from bundle.diagnosis.explanation import Evidence
-from bundle.diagnosis.systematic import find_systematic, refusal
-from bundle.diagnosis.undeclared import undeclared_rigs
+from bundle.causes.explanation import Evidence
+from bundle.causes.systematic import find_systematic, refusal
+from bundle.causes.undeclared import undeclared_rigs
 from bundle.errors import AdjustmentError
 from bundle.execution.journal import Journal, Progress
 from bundle.execution.threads import single_threaded_blas
@@ -18,7 +18,7 @@ from bundle.factor.solvers import ORTHOGONAL
 from bundle.model.graph import make_graph
 from bundle.model.losses import robust_sigma
 from bundle.model.rays.steps import points_aside
-from bundle.quality.precision.inversion import invert
+from bundle.precision.inversion import invert
 from bundle.results.collection import Aside
 from bundle.results.outcome import explained
 from bundle.run import mending, preparation, stages

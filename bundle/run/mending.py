@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from bundle import start
-from bundle.diagnosis import focal_length, shutter
-from bundle.diagnosis.explanation import Evidence
-from bundle.diagnosis.mends import Mend, mended
-from bundle.diagnosis.systematic import Systematic, find_systematic, refusal
+from bundle.causes import focal_length, shutter
+from bundle.causes.explanation import Evidence
+from bundle.causes.mends import Mend, mended
+from bundle.causes.systematic import Systematic, find_systematic, refusal
 from bundle.model.losses import robust_sigma
 from bundle.model.marks import Marks
-from bundle.quality.blunders import robust
-from bundle.quality.precision.inversion import invert
+from bundle.molnar import robust
+from bundle.precision.inversion import invert
 from bundle.run.state import Stage, State, WayBack
 from bundle.wording import Doubt, Failure
 

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from bundle.diagnosis import datum, parts, support
+from bundle.causes import datum, parts, support
 from bundle.model import initial
 from bundle.model.losses import robust_sigma
-from bundle.quality.blunders import robust
+from bundle.molnar import robust
 from bundle.run import starting
 from bundle.run.state import Stage, State, WayBack
 from bundle.wording import Failure, Note

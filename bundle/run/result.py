@@ -16,10 +16,10 @@ from blocks.block import Block
 from blocks.errors import InputError
 from bundle.execution.journal import Journal
 from bundle.execution.threads import single_threaded_blas
-from bundle.quality.precision import assumed
-from bundle.quality.precision.components import global_test, variance_components
-from bundle.quality.precision.f_test import FTest
-from bundle.quality.precision.inner import MOST_PARTS, Inner, inner_constraints
+from bundle.precision import assumed
+from bundle.precision.components import global_test, variance_components
+from bundle.precision.f_test import FTest
+from bundle.precision.inner import MOST_PARTS, Inner, inner_constraints
 from bundle.results import exposures, folder, tables
 from bundle.results.accuracy import check_point_accuracy
 from bundle.results.adjusted import adjusted_block

@@ -18,23 +18,23 @@ from blocks.errors import InputError
 from blocks.geodesy import to_block_system
 from blocks.reading import Assumption
 from blocks.validate import validate
-from bundle.diagnosis import datum, faults, focal_length, parts, shutter, weaknesses
-from bundle.diagnosis.explanation import Evidence
-from bundle.diagnosis.mends import mended
-from bundle.diagnosis.systematic import check_mounting, find_systematic, outvoted_control, refusal
+from bundle.causes import datum, faults, focal_length, parts, shutter, weaknesses
+from bundle.causes.explanation import Evidence
+from bundle.causes.mends import mended
+from bundle.causes.systematic import check_mounting, find_systematic, outvoted_control, refusal
 from bundle.factor import rank
 from bundle.model import initial
 from bundle.model.losses import LOSS_NAMED, TAIL
 from bundle.model.observations.catalogue import claims_of
 from bundle.model.rigs import once_for_each_station
 from bundle.model.unknowns.velocity import Velocities
-from bundle.quality.blunders import robust
-from bundle.quality.blunders.elimination import TestedBlock
-from bundle.quality.blunders.snooping import Snoop, snoop
-from bundle.quality.precision import assumed, noise
-from bundle.quality.precision.allowance import allow_for_the_weights
-from bundle.quality.precision.components import reweight_groups, variance_components
-from bundle.quality.precision.swerves import with_swerves
+from bundle.molnar import robust
+from bundle.molnar.elimination import TestedBlock
+from bundle.molnar.snooping import Snoop, snoop
+from bundle.precision import assumed, noise
+from bundle.precision.allowance import allow_for_the_weights
+from bundle.precision.components import reweight_groups, variance_components
+from bundle.precision.swerves import with_swerves
 from bundle.run import mending, preparation, recovery, starting
 from bundle.run.state import Amendments, Stage, State, WayBack
 from bundle.solve.block import PRECISE, ROUGH

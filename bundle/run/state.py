@@ -10,17 +10,17 @@ import numpy as np
 
 from blocks.block import Block
 from blocks.geodesy import Frame
-from bundle.diagnosis.focal_length import Watch
-from bundle.diagnosis.mends import Mend
-from bundle.diagnosis.systematic import Systematic
+from bundle.causes.focal_length import Watch
+from bundle.causes.mends import Mend
+from bundle.causes.systematic import Systematic
 from bundle.errors import AdjustmentError
 from bundle.execution.journal import Journal
 from bundle.model.problem import Problem
 from bundle.model.unknowns.camera import Cameras
 from bundle.model.unknowns.deviation import FlightDeviations, PhotoDeviations
 from bundle.model.unknowns.offset import Offsets
-from bundle.quality.blunders.rounds import Elimination
-from bundle.quality.blunders.snooping import Snoop
+from bundle.molnar.rounds import Elimination
+from bundle.molnar.snooping import Snoop
 from bundle.run.checkpoints import Checkpoints, Progress
 from bundle.run.forecast import Forecast, Steps, rounds_ahead, usual_iterations
 from bundle.run.options import Options

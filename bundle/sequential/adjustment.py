@@ -10,7 +10,7 @@ from blocks.block import Block
 from blocks.errors import InputError
 from bundle.execution.threads import single_threaded_blas
 from bundle.linear import Solution
-from bundle.quality.precision.f_test import FTest, f_statistic
+from bundle.precision.f_test import FTest, f_statistic
 from bundle.results.questions import Labelled
 from bundle.run.result import Result
 from bundle.sequential import drift, exporting, opening

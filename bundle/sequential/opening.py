@@ -18,7 +18,7 @@ from bundle.model.unknowns.kind import Values
 from bundle.model.unknowns.point import Points
 from bundle.model.unknowns.station import Poses, Stations, station_poses
 from bundle.model.unknowns.velocity import Velocities
-from bundle.quality.precision.assumed import with_estimated_sigmas
+from bundle.precision.assumed import with_estimated_sigmas
 from bundle.results.noise import with_learned_sigmas
 from bundle.run import stages
 from bundle.run.options import Options

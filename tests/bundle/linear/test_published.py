@@ -6,7 +6,7 @@ from pytest import approx
 
 from blocks.examples import johnson_resection
 from bundle import adjust, least_squares
-from bundle.quality.blunders.rounds import Elimination
+from bundle.molnar.rounds import Elimination
 
 PLANE = {1: (0, 10, 9.9), 2: (2, 6, 10.1), 3: (4, 2, 9.9), 4: (6, -2, 10.1), 5: (8, -6, 9.9), 6: (10, -10, 10.1)}
 PLANE |= {10: (0, -10, 10.3), 20: (6, 6, 10.3), 30: (10, 0, 9.4)}

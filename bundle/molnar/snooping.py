@@ -1,0 +1,179 @@
+"""Data snooping: every observation's standardised residual, a robust sigma0, and the tracks that deserve a closer
+look.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bundle.factor.inverse import reduced_rows
+from bundle.factor.rows import ABSENT, FREE, Jacobian, Tracks
+from bundle.model.losses import SQUARES, TAIL, robust_sigma
+from bundle.model.problem import Problem
+from bundle.model.rays.subblock import Subblock
+from bundle.molnar.scales import LEAST_SIGMA0, estimate_sigma0, of_survey_rows
+from bundle.precision.inversion import TESTABLE, Precision, invert
+
+NEAR = 0.75
+"""Of the critical value: what comes this near may be a suspect's twin, or be masked by it."""
+_SAMPLE = 200_000  # rays, for the robust sigma0
+_TELLING = 0.01  # a residual that shows a smaller share of its own error is not sampled
+_FEW_RESIDUALS = 30  # with fewer in the images, the survey's help to estimate sigma0
+_TINY, _SMALL, _LARGE = 100, 10_000, 50_000  # rows of a block
+
+
+class Suspected(NamedTuple):
+    """A track with the two parts of its hat matrix."""
+
+    track: int
+    on_point: np.ndarray
+    on_nodes: np.ndarray
+
+
+@dataclass(frozen=True)
+class Inspector:
+    """Keeps each track that has a standardised residual beyond the threshold."""
+
+    threshold: float
+    of_tie_points: float
+    width: float
+    """Of the weights of the tie points' tail; infinite if there are none."""
+
+    def __call__(
+        self, tracks: Tracks, jacobian: Jacobian, some: range, hats: np.ndarray, sigma: np.ndarray, where: np.ndarray
+    ) -> list[Suspected]:
+        starts = tracks.ray_starts[some.start : some.stop + 1]
+        rays = slice(starts[0], starts[-1])
+        tied = (jacobian.kind[some.start : some.stop] == FREE).repeat(np.diff(starts))[:, None]
+        squares, shares = jacobian.rhs[rays] ** 2, np.maximum(1 - hats[rays, ::2], TESTABLE)
+        if self.width < np.inf:  # the rows hold the residuals as the weights have shrunk them
+            squares /= np.maximum(1 - tied * squares.sum(axis=1, keepdims=True) / self.width**2, 1e-12)
+        far = squares > np.where(tied, self.of_tie_points, self.threshold) ** 2 * shares
+        far_tracks = np.searchsorted(starts, starts[0] + np.flatnonzero(far) // 2, side="right") - 1 + some.start
+        kept = []
+        for track in sorted(set(far_tracks.tolist())):
+            if jacobian.kind[track] != ABSENT:
+                columns, q, _, g = reduced_rows(tracks, jacobian, track)
+                at = where[columns]
+                kept.append(Suspected(track, q @ q.T, g @ sigma[at[:, None], at] @ g.T))
+        return kept
+
+
+class Track(NamedTuple):
+    """A suspect track's rays that are in use."""
+
+    rows: np.ndarray
+    photos: np.ndarray
+    """The block's measurements and photos."""
+    retained: int
+    """Its point among the retained ones, or -1."""
+    v: np.ndarray
+    local: np.ndarray
+    q: np.ndarray
+    """Its Q_vv with error-free photos, and as it is."""
+
+
+@dataclass(frozen=True, eq=False)
+class Snoop:
+    precision: Precision
+    sigma0: float
+    """The robust estimate, from the image measurements."""
+    scales: np.ndarray
+    """What takes its place for each row of the survey."""
+    standardised: np.ndarray
+    """Of the survey's rows, not yet divided by any sigma0; 0 where a row is not tested."""
+    tracks: list[Track]
+    image_redundancy: float
+    leniency: float = 1.0
+    """How many times the critical value a tie point's ray may reach: more than 1 where the noise has a heavy tail."""
+
+
+class _Look(NamedTuple):
+    sample: np.ndarray
+    """Of the sizes of standardised residuals."""
+    redundancy: float
+    tracks: list[Track]
+
+
+def _look(subblock: Subblock, suspected: list[Suspected], stride: int, cut_below: float) -> _Look:
+    live, shares = subblock.live, 1 - subblock.hats.hats[:, ::2]
+    # The same sample in every round, or sigma0 would waver, and observations at the limit go and come with it.
+    chosen = np.flatnonzero(live[::stride]) * stride
+    telling = shares[chosen] > _TELLING
+    sample = np.abs(subblock.linearised.residuals(chosen)[telling]) / np.sqrt(shares[chosen][telling])
+    # What was cut off the noise's own tail still counts, or the scale would shrink with each round.
+    found = subblock.findings
+    cut = found.removed & (found.statistic < cut_below) & (found.index % stride == 0)
+    sample = np.append(sample, found.statistic[cut])
+    tracks = [track for one in suspected if (track := _in_use(subblock, one)) is not None]
+    return _Look(sample, float((shares if live.all() else shares[live]).sum()), tracks)
+
+
+def _in_use(subblock: Subblock, suspected: Suspected) -> Track | None:
+    (track, on_point, on_nodes), origin = suspected, subblock.origin
+    first, end = subblock.tracks.ray_starts[track : track + 2]
+    if len(own := np.flatnonzero(subblock.live[first:end])) == 0:
+        return None
+    if len(own) < end - first:
+        rows = (2 * own[:, None] + (0, 1)).ravel()
+        on_point, on_nodes = on_point[rows[:, None], rows], on_nodes[rows[:, None], rows]
+    rays, retained, local = first + own, subblock.measurements.retained[track], np.eye(len(on_point)) - on_point
+    return Track(
+        origin.row[rays],
+        origin.photos[subblock.measurements.photo[rays]],
+        -1 if retained < 0 else int(origin.retained[retained]),
+        subblock.linearised.residuals(rays).ravel(),
+        local,
+        local - on_nodes,
+    )
+
+
+def _threshold(problem: Problem, critical: float) -> float:
+    """Which tracks to keep must be decided before the inversion has given sigma0. The tie points' residuals,
+    standardised as if the photos were error-free, give one that errs on the low side, and the less so the larger the
+    block. Of a tiny block all are kept.
+    """
+    if problem.measurements <= _TINY:
+        return 0.0
+    threshold = NEAR * critical * max(robust_sigma(problem.now.sample, 0.0), LEAST_SIGMA0)
+    threshold *= 1.2 if problem.measurements > _LARGE else 1.0
+    if problem.weights.loss not in (SQUARES, TAIL):  # the inspector sees the residuals as the loss has shrunk them
+        threshold /= np.hypot(1.0, 1.5 * threshold / problem.weights.widths.image)
+    return threshold
+
+
+def snoop(problem: Problem, critical: float, leniency: float = 1.0) -> Snoop:
+    """Invert and test. The factor must be that of the current equations."""
+    now, stride = problem.now, problem.measurements // _SAMPLE + 1
+    width = problem.weights.widths.image if problem.weights.loss == TAIL else np.inf
+    threshold = _threshold(problem, critical)
+    precision, suspected = invert(problem, Inspector(threshold, leniency * threshold, width))
+    looks = problem.each(_look, lambda k: (suspected[k], stride, 2 * critical * robust_sigma(now.sample)))
+    tracks = [track for look in looks for track in look.tracks]
+
+    shares = 1 - precision.hats
+    tested = now.survey.in_use & problem.survey.tested & (shares > TESTABLE)
+    standardised = np.where(tested, now.survey.conditioned.v / np.sqrt(np.maximum(shares, TESTABLE)), 0.0)
+    sample = np.concatenate([look.sample for look in looks])
+    sigma0 = estimate_sigma0(sample if len(sample) >= _FEW_RESIDUALS else np.append(sample, abs(standardised[tested])))
+    scales = of_survey_rows(problem, tested, standardised, shares, sigma0, critical)
+    most = _most_without_the_worst(problem, standardised, tracks)
+    image_redundancy = sum(look.redundancy for look in looks)
+    return Snoop(
+        precision, min(sigma0, most), np.minimum(scales, most), standardised, tracks, image_redundancy, leniency
+    )
+
+
+def _most_without_the_worst(problem: Problem, standardised: np.ndarray, tracks: list[Track]) -> float:
+    """In a small block one error can raise all residuals, and so the medians. If one explains half of the cost, no
+    scale is taken to be larger than what is left without it allows.
+    """
+    now = problem.now
+    if not 4 <= now.redundancy < _SMALL or problem.weights.loss != SQUARES:
+        return np.inf
+    explained = [standardised**2, *(track.v**2 / np.maximum(track.q.diagonal(), TESTABLE) for track in tracks)]
+    left = now.cost - np.concatenate(explained).max(initial=0.0)
+    if not 0 <= left < 0.5 * now.cost:
+        return np.inf
+    return max(np.sqrt(left / (now.redundancy - 1)) * (1 + 2 / np.sqrt(now.redundancy - 2)), 1.0)

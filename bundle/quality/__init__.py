@@ -1,1 +1,0 @@
-"""How good an adjustment is: `precision` has the covariances and redundancy numbers, and `blunders` the tests."""
