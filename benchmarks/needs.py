@@ -144,7 +144,7 @@ def give_the_least(workspace, asked, needed, *_):
 
 def search_measured(settings):
     from bundle.execution.journal import Journal
-    from bundle.run import stages, starting
+    from bundle.run import starting
     from bundle.run.options import Options
     from bundle.run.state import State
     from bundle.run.workspace import Workspace
@@ -154,7 +154,7 @@ def search_measured(settings):
         block, journal = bundle.simulate(**settings | size)[0], Journal()
         state = State(block, Workspace(Options(), journal), journal)
         state.workspace.make_room = partial(give_the_least, state.workspace, asked)
-        stages.screen(state)
+        starting.screen(state)
         search = starting.repair if "start_angle_error" in settings else starting.orient
         measured = growth(partial(search, state))
     return len(block.observations), asked[-1], measured

@@ -88,6 +88,7 @@ def halves():
         "default / better",
     )
     blocks = {name: real(name) for name in ("roma", "scale-bar")}
+    blocks |= {path.name: bundle.read(path) for path in sorted(SHARED.glob("matches/*/"))}
     blocks |= {name: bundle.simulate(**settings)[0] for name, settings in SIMULATED.items()}
     for name, block in blocks.items():
         ratios, errors = zip(*(split_halves(block, options) for options in MODES.values()), strict=True)

@@ -1,6 +1,6 @@
 """The default run on troubled blocks, held against the simulated truth.
 
-    python benchmarks/troubles.py [mismatches sound navigation large] [--blocks N] [--first SEED]
+    python benchmarks/troubles.py [mismatches sound navigation large wander detectable] [--blocks N] [--first SEED]
 
 A run is right if at least 85% of the photos are adjusted, each within 5 of its standard deviations, and thinned if it
 is right for fewer. It is wrong if a photo is farther off and the verdict is not `failed`; otherwise it has stopped.
@@ -8,11 +8,12 @@ is right for fewer. It is wrong if a photo is farther off and the verdict is not
 
 import argparse
 import sys
+import time
 from collections import Counter
 from pathlib import Path
 
 import numpy as np
-from common import header, row
+from common import DRONE, SHARED, header, row
 
 import bundle
 
@@ -105,7 +106,7 @@ NAVIGATION = {  # each with the mends that name it rightly
         {"navigation"},
     ),
     "positions turned": (lambda b, t, r, size: troubles.with_turned_positions(b, r.uniform(1, 4)), {"navigation"}),
-    "noise": (lambda b, t, r, size: troubles.moved(b, size * r.normal(size=t.position.shape)), {"navigation"}),
+    "noise": (lambda b, t, r, size: troubles.moved(b, size * r.normal(size=t.position.shape)), set()),
 }
 
 
@@ -115,12 +116,17 @@ def with_trouble(name, seed):
     return NAVIGATION[name][0](block, truth, random, min(size, 20.0)), truth
 
 
+def _has_just(result, expected):
+    mends = {mend["mend"] for mend in result.mends}
+    return mends <= expected and bool(mends) == bool(expected)
+
+
 def navigation(seeds):
     header(f"trouble, in {len(seeds)} blocks each", *OUTCOMES, "with just its own mends")
     for name, (_, expected) in NAVIGATION.items():
         found = [judged(*with_trouble(name, seed)) for seed in seeds]
         counts = Counter(outcome for outcome, _ in found)
-        named = sum(one is not None and set() < {mend["mend"] for mend in one.mends} <= expected for _, one in found)
+        named = sum(_has_just(one, expected) for _, one in found if one is not None)
         row(name, *(counts[outcome] for outcome in OUTCOMES), named)
 
 
@@ -147,7 +153,35 @@ def large(seeds):
         row(seed, outcome, result.verdict, len(result.photos), mends, result.factorizations)
 
 
+def wander(seeds):
+    """A consumer receiver that wanders by 1.5 m over 100 s, with control at every tenth photo."""
+    header("wandering GNSS, photos", "seconds", "factorisations", "verdict", "worst photo, in its sigmas")
+    for seed in seeds:
+        for strips, length in ((4, 10), (10, 30), (30, 100)):  # the first warms up
+            settings = {"navigation": "positions", "navigation_sigma": 0.3, "control_spacing": 10, "seed": seed}
+            block, truth = bundle.simulate(strips=strips, photos_per_strip=length, **DRONE | settings)
+            block = troubles.with_wander(block, 1.5, 100, np.random.default_rng(seed))
+            started, result = time.perf_counter(), bundle.adjust(block)
+            seconds, worst = time.perf_counter() - started, float(troubles.worst_error(result, block, truth))
+            row(f"{strips * length:,}", seconds, result.factorizations, result.verdict, worst)
+
+
+def detectable(seeds):
+    """Errors of their own stated minimal detectable size: 60 at a time in the images, and one at a time in control."""
+    header("errors of the detectable size, in", "planted", "found")
+    settings = {"strips": 3, "photos_per_strip": 8, "points_per_photo": 400, "control_spacing": 3}
+    blocks = {f"simulated, tail {tail}": bundle.simulate(**settings, noise_tail=tail)[0] for tail in (None, 4)}
+    for name, block in (blocks | {"ign-68": bundle.read(SHARED / "blocks/ign-68")}).items():
+        row(name, 60 * len(seeds), f"{troubles.found_in_the_images(block, 60, len(seeds)):.0%}")
+    found = []
+    for seed in range(4 * len(seeds)):
+        own = {"points_per_photo": 40, "navigation": "positions" if seed % 2 else "none", "seed": seed}
+        found += troubles.found_in_the_control(bundle.simulate(**settings | own)[0], 8, np.random.default_rng(seed))
+    row("simulated control", len(found), f"{np.mean(found):.0%}")
+
+
 PARTS = {"mismatches": (mismatches, 500), "sound": (sound, 500), "navigation": (navigation, 20), "large": (large, 3)}
+PARTS |= {"wander": (wander, 2), "detectable": (detectable, 8)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()

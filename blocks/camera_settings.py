@@ -1,5 +1,6 @@
-"""The cameras' shutter and affinity, set from values as a user types them."""
+"""The cameras' calibration, shutter and affinity, set from values as a user types them."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 from blocks import limits
@@ -7,7 +8,7 @@ from blocks.block import Block
 from blocks.cameras import Camera
 from blocks.cameras.camera import READOUT
 from blocks.errors import InputError
-from blocks.reading import shown
+from blocks.reading import choices, shown
 
 AFFINITY = ("b1", "b2")
 
@@ -33,12 +34,37 @@ def _with_readout(camera: Camera, given: float | str) -> Camera:
     return replace(camera.estimating(name for name in camera.estimate if name != READOUT), readout=seconds)
 
 
-def with_camera_settings(block: Block, *, readout: float | str | None = None, affinity: str | None = None) -> Block:
+def _with_estimate(block: Block, estimate: str | Sequence[str]) -> Block:
+    """Each camera takes those of the names that its model has. `f` stands for fx and fy too."""
+    names = estimate.replace(",", " ").split() if isinstance(estimate, str) else list(estimate)
+    known = dict.fromkeys(
+        name for camera in block.cameras.values() for name in ("f", *camera.definition.parameters, READOUT)
+    )
+    for name in names:
+        if name not in known and names != ["none"]:
+            raise InputError(f"no camera has the parameter {shown(name)} to estimate; {choices(name, known)}")
+    names += ["fx", "fy"] * ("f" in names)
+    cameras = {}
+    for label, camera in block.cameras.items():
+        free = [name for name in (*camera.definition.parameters, READOUT) if name in names]
+        cameras[label] = camera.estimating(free)
+    return replace(block, cameras=cameras)
+
+
+def with_camera_settings(
+    block: Block,
+    *,
+    estimate: str | Sequence[str] | None = None,
+    readout: float | str | None = None,
+    affinity: str | None = None,
+) -> Block:
     """The block with these settings for all its cameras. None leaves a setting as it is.
 
+    estimate   the parameters to calibrate, or "none"
     readout    seconds, which are held; "estimate", which starts from each camera's own; or "none"
     affinity   "estimate" adds b1 and b2 to what is estimated, in the cameras whose models have them
     """
+    block = block if estimate is None else _with_estimate(block, estimate)
     cameras = dict(block.cameras)
     if readout is not None:
         cameras = {name: _with_readout(camera, readout) for name, camera in cameras.items()}

@@ -3,7 +3,7 @@
 import numpy as np
 
 # A pause between two flights is long in seconds, against the usual interval, and against the turns between strips.
-_LEAST_PAUSE, _INTERVALS, _TURNS = 120.0, 20, 4
+_LEAST_PAUSE, _INTERVALS, _TURNS = 120.0, 40, 4
 _TURN = 3  # intervals
 
 

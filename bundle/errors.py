@@ -12,3 +12,8 @@ class AdjustmentError(RuntimeError):
 
     def __str__(self) -> str:
         return str(self.args[0])
+
+
+def refusal(sentence: str) -> AdjustmentError:
+    """A finding's text as the error that stops the run."""
+    return AdjustmentError(sentence[0].lower() + sentence[1:].rstrip("."))

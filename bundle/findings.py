@@ -3,7 +3,11 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import Any
+from itertools import islice
+from typing import Any, Protocol
+
+MOST_SUBJECTS = 100
+"""A finding names no more than the first so many. The tables have them all."""
 
 
 class Severity(StrEnum):
@@ -24,6 +28,45 @@ class Code(StrEnum):
 
     # The input
     INPUT = "input"
+    CAMERA_UNITS = "camera-units"
+    OUTSIDE_FRAME = "outside-frame"
+    STRIPS = "strips"
+
+    # Start values
+    START_VALUES = "start-values"
+    WRONG_START_VALUES = "wrong-start-values"
+    NO_START_VALUES = "no-start-values"
+    AMBIGUOUS_START = "ambiguous-start"
+    MIRRORED = "mirrored"
+
+    # What takes part
+    SET_ASIDE = "set-aside"
+    PHOTOS_LOST = "photos-lost"
+    FEW_POINTS = "few-points"
+    FAR_POINTS = "far-points"
+    PARTS = "parts"
+    NO_REDUNDANCY = "no-redundancy"
+
+    # The datum
+    DATUM = "datum"
+    WEAK_DATUM = "weak-datum"
+    ARBITRARY_FRAME = "arbitrary-frame"
+    CHECK_POINTS = "check-points"
+
+    # Rigs
+    RIG_OFFSET = "rig-offset"
+    RIG_STATION = "rig-station"
+    RIG_NAVIGATION = "rig-navigation"
+    UNDECLARED_RIG = "undeclared-rig"
+
+    # Blunders
+    BLUNDERS_REMOVED = "blunders-removed"
+    BLUNDERS_KEPT = "blunders-kept"
+    MANY_BLUNDERS = "many-blunders"
+    MISMATCHES = "mismatches"
+    NOTHING_REMOVED = "nothing-removed"
+    ROUNDS_EXHAUSTED = "rounds-exhausted"
+    NOT_TESTED = "not-tested"
 
     # The stochastic model
     MEND = "mend"
@@ -33,6 +76,24 @@ class Code(StrEnum):
     SIGMAS = "sigmas"
     MISFIT = "misfit"
     FOCAL_LENGTH = "focal-length"
+    CORRELATIONS = "correlations"
+
+    # The iteration
+    NO_CONVERGENCE = "no-convergence"
+    FLAT_VALLEY = "flat-valley"
+    DIGITS_LOST = "digits-lost"
+
+    # The run and its machines
+    NO_STATISTICS = "no-statistics"
+    NO_CHECKPOINT = "no-checkpoint"
+    RESUMED = "resumed"
+    MEMORY = "memory"
+    WORKER_LOST = "worker-lost"
+
+    # Marking control
+    PREDICTION = "prediction"
+    UNSEEN_POINTS = "unseen-points"
+    NO_CROPS = "no-crops"
 
 
 @dataclass(frozen=True)
@@ -45,6 +106,9 @@ class Finding:
     """What the user can do about it, in whole sentences."""
     subjects: tuple[str, ...] = ()
     """The names of the photos, points or cameras concerned."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "subjects", tuple(map(str, self.subjects[:MOST_SUBJECTS])))
 
     @property
     def text(self) -> str:
@@ -61,6 +125,46 @@ class Finding:
         return Finding(Code(shown["code"]), Severity(shown["severity"]), statement, remedy, tuple(shown["subjects"]))
 
 
+class _Names(Protocol):
+    def __getitem__(self, place: int, /) -> str: ...
+
+
+def subjects_at(names: _Names, places: Iterable[int]) -> tuple[str, ...]:
+    """The names at these places. Of millions, only those that a finding keeps are looked up."""
+    return tuple(names[place] for place in islice(places, MOST_SUBJECTS))
+
+
+def has(findings: Iterable[Finding], code: Code) -> bool:
+    return any(finding.code is code for finding in findings)
+
+
 def gravest_first(findings: Iterable[Finding]) -> list[Finding]:
-    """Each once, and otherwise in their order."""
-    return sorted(dict.fromkeys(findings), key=lambda finding: list(Severity).index(finding.severity))
+    """No text twice, and otherwise in their order."""
+    once: dict[str, Finding] = {}
+    for finding in sorted(findings, key=lambda finding: list(Severity).index(finding.severity)):
+        once.setdefault(finding.text, finding)
+    return list(once.values())
+
+
+def warnings_of(findings: Iterable[Finding]) -> list[str]:
+    """The texts of all but the notes, the gravest first."""
+    return [finding.text for finding in gravest_first(findings) if finding.severity is not Severity.NOTE]
+
+
+def notes_of(findings: Iterable[Finding]) -> list[str]:
+    return [finding.text for finding in gravest_first(findings) if finding.severity is Severity.NOTE]
+
+
+_VERDICTS = {Severity.FAILURE: "failed", Severity.DOUBT: "doubtful"}
+
+
+def grounds_of(findings: Iterable[Finding]) -> list[Finding]:
+    """Those on which the verdict rests: the failures, or else the doubts."""
+    grave = [finding for finding in gravest_first(findings) if finding.severity in _VERDICTS]
+    return [finding for finding in grave if finding.severity is grave[0].severity]
+
+
+def verdict_of(findings: Iterable[Finding]) -> tuple[str, list[str]]:
+    """The verdict, and its reasons."""
+    grounds = grounds_of(findings)
+    return _VERDICTS[grounds[0].severity] if grounds else "sound", [finding.text for finding in grounds]

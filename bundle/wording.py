@@ -1,25 +1,16 @@
-"""The sentences that users read: how grave each is, and pieces of them."""
+"""Pieces of the sentences that users read."""
 
 from collections.abc import Sequence
-
-
-class Note(str):
-    """A sentence on what was assumed or found. It asks for no action, and so is no warning."""
-
-
-class Doubt(str):
-    """A warning that makes the verdict doubtful."""
-
-
-class Failure(str):
-    """A warning that the result is not to be used."""
-
-
-GRAVITIES: dict[str, type[str]] = {kind.__name__: kind for kind in (Note, Doubt, Failure)}
+from decimal import Decimal
 
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def figure(value: float, sign: bool = False) -> str:
+    """With three digits, and no exponent."""
+    return format(Decimal(f"{value:.3g}" if abs(value) < 1e3 else f"{value:.0f}"), "+f" if sign else "f")
 
 
 def in_words(items: Sequence[str]) -> str:
@@ -31,10 +22,6 @@ def first_few(items: Sequence[str], most: int) -> str:
     """As in "a, b and 5 more"."""
     more = f" and {len(items) - most:,} more" if len(items) > most else ""
     return ", ".join(items[:most]) + more
-
-
-def set_aside_sentence(noun: str, reason: str, count: int, listing: str) -> str:
-    return f"{counted(count, noun)} {'was' if count == 1 else 'were'} set aside ({reason}): {listing}."
 
 
 _LENGTHS = {1.0: "m", 0.3048: "ft", 0.3048006: "US ft"}

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+import bundle
 from blocks.block import Observations
 from blocks.names import Names
 from blocks.rotations import from_opk
@@ -98,3 +99,60 @@ def worst_error(result, block, truth):
     """Of the photos' positions, in their stated standard deviations."""
     errors = result.photos.array(*"XYZ") - truth.position[block.photos.names.find(result.photos["photo"])]
     return np.abs(errors / result.photos.array("sigma_X", "sigma_Y", "sigma_Z")).max()
+
+
+def with_wander(block, size, memory, random):
+    """A Gauss-Markov process in the observed positions: so many metres in plan and twice that in height."""
+    steps = random.normal(size=block.navigation.position.shape)
+    kept = np.exp(-np.abs(np.diff(block.photos.time[block.navigation.photo])) / memory)
+    for at, share in enumerate(kept, 1):
+        steps[at] = share * steps[at - 1] + np.sqrt(1 - share**2) * steps[at]
+    return moved(block, size * steps * (1, 1, 2))
+
+
+def with_deformation(block, size, random):
+    """Waves of about so many pixels, one or two across the frame. They are no polynomials."""
+    camera, xy = next(iter(block.cameras.values())), block.observations.xy
+    phases = 2 * np.pi * (xy / (camera.width, camera.height)) @ random.uniform(-0.7, 0.7, (2, 6))
+    waves = np.sin(phases + random.uniform(0, 2 * np.pi, 6)) @ random.normal(0, size, (6, 2)) / np.sqrt(3)
+    return changed(block, "observations", xy=xy + waves)
+
+
+def with_detectable_errors(block, result, count, random):
+    """Errors of their own `mde_` in measurements of different points, and those measurements' names.
+
+    Only rays of points with three or more are taken, and of those only what is checked at all.
+    """
+    table, own = result.residuals, block.observations
+    rays = dict(zip(result.points["point"], result.points["rays"], strict=True))
+    axis = random.integers(2, size=len(table))
+    size, share = (table.array(*names)[np.arange(len(table)), axis] for names in (("mde_x", "mde_y"), ("rx", "ry")))
+    rows = random.permutation(np.flatnonzero((share > 0.1) & (np.array([rays[name] for name in table["point"]]) > 2)))
+    rows = rows[np.sort(np.unique(table["point"][rows], return_index=True)[1])][:count]
+    photo, point = block.photos.names.find(table["photo"][rows]), block.points.names.find(table["point"][rows])
+    at = [np.flatnonzero((own.photo == a) & (own.point == b))[0] for a, b in zip(photo, point, strict=True)]
+    xy = np.array(own.xy)
+    xy[at, axis[rows]] += size[rows] * random.choice([-1, 1], len(rows))
+    return changed(block, "observations", xy=xy), set(zip(table["photo"][rows], table["point"][rows], strict=True))
+
+
+def found_in_the_images(block, count, repeats):
+    """The share of errors of the stated detectable size that the default run names."""
+    result, found = bundle.adjust(block), []
+    for seed in range(repeats):
+        spoilt, wrong = with_detectable_errors(block, result, count, np.random.default_rng(seed))
+        named = bundle.adjust(spoilt).blunders
+        found.append(len(wrong & set(zip(named["photo"], named["point"], strict=True))) / len(wrong))
+    return float(np.mean(found))
+
+
+def found_in_the_control(block, count, random):
+    """For so many coordinates, one at a time: whether an error of its own `mde_` is named."""
+    table, found = bundle.adjust(block).control, []
+    sizes = table.array("mde_X", "mde_Y", "mde_Z")
+    for row, axis in random.permutation(np.argwhere(np.isfinite(sizes)))[:count]:
+        position = block.control.position.copy()
+        position[block.control.names.find([table["point"][row]])[0], axis] += sizes[row, axis] * random.choice([-1, 1])
+        named = bundle.adjust(changed(block, "control", position=position)).blunders
+        found.append(table["point"][row] in named["point"][named["kind"] == "control"])
+    return found

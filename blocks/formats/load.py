@@ -14,7 +14,6 @@ import pyarrow as pa
 from blocks import limits
 from blocks.block import Block, Navigation
 from blocks.camera_settings import with_camera_settings
-from blocks.cameras.camera import READOUT
 from blocks.errors import InputError
 from blocks.formats.common.systems import known_system, stated_system
 from blocks.formats.recognise import recognise
@@ -23,7 +22,7 @@ from blocks.formats.sides.assumed import with_chosen_sigmas
 from blocks.measurements import Gatherer, open_spill
 from blocks.names import Names
 from blocks.navigation_settings import Stretches, Triple, with_navigation_settings
-from blocks.reading import Reading, choices, shown
+from blocks.reading import Reading, shown
 from blocks.validate import validate
 
 File = str | PathLike[str]
@@ -135,7 +134,7 @@ def read(
         block = with_chosen_sigmas(block, reading)
         if not reading.own_navigation:  # how the antenna is mounted holds for other files too
             block = replace(block, navigation=block.navigation.without_rows() if navigation_files else Navigation())
-        block = merging.complete(block if estimate is None else _with_estimate(block, estimate), crs, reading)
+        block = merging.complete(with_camera_settings(block, estimate=estimate), crs, reading)
     except OSError as error:
         raise InputError(
             f"{error.strerror or error}; check the path, the rights and the free space", error.filename or path
@@ -210,31 +209,17 @@ def _estimated(block: Block) -> str:
 
 
 def _held_if_weak(block: Block, reading: Reading) -> Block:
-    """A camera with few measurements is better held at another program's values than calibrated."""
+    """A camera with few measurements is better held at another program's values than calibrated. One that has a prior
+    on all that it estimates needs no such care.
+    """
     counts = np.bincount(block.photos.camera[block.observations.photo], minlength=len(block.cameras))
     weak = counts < [_PER_PARAMETER * len(camera.estimate) for camera in block.cameras.values()]
+    weak &= [not camera.sigmas.keys() >= set(camera.estimate) for camera in block.cameras.values()]
     if weak.any():
         listing = Names(block.cameras).listing(weak)
         reading.note(f"Cameras with too few measurements to be calibrated are held: {listing}; see --estimate.")
     pairs = zip(block.cameras.items(), weak, strict=True)
     return replace(block, cameras={name: c.estimating(()) if held else c for (name, c), held in pairs})
-
-
-def _with_estimate(block: Block, estimate: str | Sequence[str]) -> Block:
-    """Each camera takes those of the names that its model has. `f` stands for fx and fy too."""
-    names = estimate.replace(",", " ").split() if isinstance(estimate, str) else list(estimate)
-    known = dict.fromkeys(
-        name for camera in block.cameras.values() for name in ("f", *camera.definition.parameters, READOUT)
-    )
-    for name in names:
-        if name not in known and names != ["none"]:
-            raise InputError(f"no camera has the parameter {shown(name)} to estimate; {choices(name, known)}")
-    names += ["fx", "fy"] * ("f" in names)
-    cameras = {}
-    for label, camera in block.cameras.items():
-        free = [name for name in (*camera.definition.parameters, READOUT) if name in names]
-        cameras[label] = camera.estimating(free)
-    return replace(block, cameras=cameras)
 
 
 def _spilled(block: Block, reading: Reading) -> Block:

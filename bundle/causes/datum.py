@@ -6,6 +6,7 @@ from blocks.block import Block
 from bundle.errors import AdjustmentError
 from bundle.factor import rank
 from bundle.factor.solvers import ORTHOGONAL
+from bundle.findings import Code, Finding, Severity, subjects_at
 from bundle.model import motions
 from bundle.model.datum import PartDatum, examine
 from bundle.model.problem import Problem
@@ -14,7 +15,7 @@ from bundle.model.unknowns.kind import Unknown, Values
 from bundle.model.unknowns.point import Points
 from bundle.model.unknowns.station import Stations, station_poses
 from bundle.numerics.indices import members_of
-from bundle.wording import Doubt, counted, first_few, in_words
+from bundle.wording import counted, first_few, in_words
 
 _WEAK = 10.0  # how much less well than the control itself the block's edge may be held
 _MOST_NAMED = 30
@@ -25,6 +26,14 @@ def name_part(survey: Survey, part: PartDatum) -> str:
     if len(part.stations) == selection.stations:
         return "the block"
     return f"the part with the photos {survey.setting.block.photos.names.listing(selection.first_photo[part.stations])}"
+
+
+def photos_of_part(survey: Survey, part: PartDatum) -> tuple[str, ...]:
+    """As a finding's subjects: none if it is the whole block."""
+    selection = survey.setting.selection
+    if len(part.stations) == selection.stations:
+        return ()
+    return subjects_at(survey.setting.block.photos.names, selection.first_photo[part.stations])
 
 
 def no_datum(survey: Survey, part: PartDatum) -> AdjustmentError:
@@ -51,22 +60,26 @@ def no_datum(survey: Survey, part: PartDatum) -> AdjustmentError:
     )
 
 
-def weak_datum(survey: Survey, values: Values, part: PartDatum) -> list[str]:
-    """A sentence, if a part that is held is held badly."""
+def weak_datum(survey: Survey, values: Values, part: PartDatum) -> list[Finding]:
+    """A finding, if a part that is held is held badly."""
     moved = motions.of_places(station_poses(values).position[part.stations]) @ part.about
     growth = np.linalg.norm(moved @ (part.axes.T / part.strength), axis=2).max() / np.median(part.sigma)
     if len(part.stations) == 1 or growth <= _WEAK:
         return []
     return [
-        Doubt(
+        Finding(
+            Code.WEAK_DATUM,
+            Severity.DOUBT,
             f"The datum of {name_part(survey, part)} is weak: what holds it is clustered or nearly on a line, so an "
-            f"error there is {growth:.0f} times as large at the far edge. Add control near the corners."
+            f"error there is {growth:.0f} times as large at the far edge.",
+            "Add control near the corners.",
+            photos_of_part(survey, part),
         )
     ]
 
 
-def weak_tilt(survey: Survey, values: Values) -> list[str]:
-    """A sentence, if a free network is levelled by observations that hardly tell which way is up. Level lengths do so
+def weak_tilt(survey: Survey, values: Values) -> list[Finding]:
+    """A finding, if a free network is levelled by observations that hardly tell which way is up. Level lengths do so
     by the slopes of their lines alone.
     """
     if not (counted_rows := survey.tested & ~survey.check).any():
@@ -77,11 +90,12 @@ def weak_tilt(survey: Survey, values: Values) -> list[str]:
         worst = max(worst, float(np.linalg.norm(part.axes[held, motions.TURNS].T / part.strength[held])))
     if worst <= _WEAK * np.median(survey.sigma[counted_rows]):
         return []
-    return [
+    statement = (
         f"Only its distances level this free network, and they leave the height of its edge uncertain by {worst:.2g} "
-        "or more. The standard deviations include that tilt. Give height differences across the block, or slope "
-        "distances alone."
-    ]
+        "or more. The standard deviations include that tilt."
+    )
+    remedy = "Give height differences across the block, or slope distances alone."
+    return [Finding(Code.WEAK_DATUM, Severity.WARNING, statement, remedy)]
 
 
 def refuse_unmarked_control(block: Block) -> None:
@@ -164,10 +178,12 @@ def _loose_members(kind: Unknown, loose: np.ndarray) -> list[str]:
     return [f"{kind.names[member]} ({', '.join(own)})" for member, own in zip(members, elements, strict=True)]
 
 
-def describe_parts(survey: Survey) -> list[str]:
+def describe_parts(survey: Survey) -> list[Finding]:
     selection, names = survey.setting.selection, survey.setting.block.photos.names
     parts = members_of(selection.parts[selection.station], selection.parts.max() + 1)
     if len(parts) == 1:
         return []
     sizes = "; ".join(f"{counted(len(part), 'photo')} with {names[selection.photos[part[0]]]}" for part in parts[:6])
-    return [f"The block has {len(parts):,} parts that share no point ({sizes}{'; ...' * (len(parts) > 6)})."]
+    statement = f"The block has {len(parts):,} parts that share no point ({sizes}{'; ...' * (len(parts) > 6)})."
+    first_photos = subjects_at(names, (selection.photos[part[0]] for part in parts))
+    return [Finding(Code.PARTS, Severity.WARNING, statement, subjects=first_photos)]

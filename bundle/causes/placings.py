@@ -5,7 +5,14 @@ give it, is placed on them by a similarity.
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from bundle.causes.effects import Flown
+from bundle.causes.parts import STRAY
+from bundle.findings import Code, Finding, Severity
+from bundle.hypotheses.mends import Mend
+from bundle.hypotheses.series import Series
+from bundle.model import datum
+from bundle.model.observations.control import ControlPoints
+from bundle.model.observations.position import Positions
+from bundle.model.problem import Problem
 from bundle.model.unknowns.point import Points
 from bundle.model.unknowns.station import station_poses
 
@@ -15,7 +22,31 @@ _FEWEST, _EXPLAINED = 4, 0.75  # photos that must be off, and the share of all t
 _KEPT, _TRIMMINGS = 0.6, 4
 
 
-def _complete(flown: Flown) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def misplaced(problem: Problem, critical: float) -> Mend | None:
+    """If the survey misfits as it is given, and the positions are those of other photos or of another frame."""
+    survey, flown = problem.survey, Series(problem, Positions)
+    given = problem.now.survey.residuals - (offsets if len(offsets := problem.weights.corrections.survey) else 0.0)
+    rows = (survey.mask(kind) & problem.observed for kind in (Positions, ControlPoints))
+    if len(flown.rows) == 0 or not any(
+        np.sum((given[own] / survey.sigma[own]) ** 2) > critical * own.sum() for own in rows
+    ):
+        return None
+    reason = _misplaced_geotags(flown) or _other_frame(flown, critical)
+    return None if reason is None else Mend("navigation", reason, {"navigation": "none"})
+
+
+def control_holds_it(problem: Problem) -> bool:
+    """Whether the parts that are held now would be held without the navigation, but for a few stations."""
+    parts = datum.examine(problem.survey, problem.values, problem.survey.station < 0)
+    return sum(len(part.stations) for part in parts if part.defect) < STRAY * problem.selection.stations
+
+
+def unmendable(mend: Mend) -> Finding:
+    lacking = "The control alone does not hold the block, so that cannot be mended; correct the input, or add control."
+    return Finding(Code.UNMENDED, Severity.FAILURE, mend.reason, lacking)
+
+
+def _complete(flown: Series) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The photos with all three coordinates, in the order taken; their cameras, and their positions, both local."""
     problem, navigation = flown.problem, flown.problem.block.navigation
     position = np.full((len(problem.block.photos), 3), np.nan)
@@ -25,7 +56,7 @@ def _complete(flown: Flown) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return photos, cameras, problem.frame.to_local(position[photos]) if len(photos) else cameras
 
 
-def other_frame(flown: Flown, critical: float) -> str | None:
+def _other_frame(flown: Series, critical: float) -> str | None:
     """A sentence, if the positions and the control each fit the block, but at another turn or scale."""
     problem, (_, cameras, tags) = flown.problem, _complete(flown)
     retained = problem.retained
@@ -51,7 +82,7 @@ def other_frame(flown: Flown, critical: float) -> str | None:
     )
 
 
-def misplaced_geotags(flown: Flown) -> str | None:
+def _misplaced_geotags(flown: Series) -> str | None:
     """A sentence, if some similarity puts the positions on the neighbours' cameras, and none on their own."""
     photos, cameras, tags = _complete(flown)
     if len(photos) < 2 * _FEWEST:

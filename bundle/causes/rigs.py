@@ -4,25 +4,30 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from bundle.findings import Code, Finding, Severity, subjects_at
 from bundle.model.problem import Problem
 from bundle.model.rays.subblock import Subblock
 from bundle.model.survey import Survey
 from bundle.model.unknowns.offset import Offsets
-from bundle.wording import Doubt, counted, in_words
+from bundle.wording import counted, in_words
 
 _FALSE_ALARMS = 1e-3  # the chance that any station of a sound block is named
 _FEWEST_LOST = 3  # measurements: fewer may be blunders by themselves
 _RAYS_AT_ONCE = 1 << 15
 
 
-def held_offsets(survey: Survey) -> Iterator[str]:
+def held_offsets(survey: Survey) -> Iterator[Finding]:
     """On the offsets that were to be estimated, and cannot be."""
     offsets = survey.unknowns[Offsets]
     for at in np.flatnonzero(offsets.undetermined.any(axis=1) & offsets.takes_part).tolist():
         parts = in_words(np.array(["position", "angles"])[offsets.undetermined[at]].tolist())
-        yield (
+        yield Finding(
+            Code.RIG_OFFSET,
+            Severity.WARNING,
             f"No measurement ties camera {offsets.names[at]} to its rig's reference, so its {parts} in the rig stayed "
-            "at the start value, and the photos' standard deviations take that as exact. Give it a sigma in block.toml."
+            "at the start value, and the photos' standard deviations take that as exact.",
+            "Give it a sigma in block.toml.",
+            (offsets.names[at],),
         )
 
 
@@ -60,7 +65,7 @@ def _statistics(problem: Problem) -> np.ndarray:
     return (np.einsum("nij,ni->nj", axes, pull) ** 2 / np.where(sizes > 1e-9, sizes, np.inf)).sum(axis=1)
 
 
-def misfitting_stations(problem: Problem, sigma0: float, lost: np.ndarray) -> Iterator[str]:
+def misfitting_stations(problem: Problem, sigma0: float, lost: np.ndarray) -> Iterator[Finding]:
     """`lost` counts each photo's measurements that were removed as blunders."""
     from scipy.special import chdtri
 
@@ -75,10 +80,14 @@ def misfitting_stations(problem: Problem, sigma0: float, lost: np.ndarray) -> It
     if len(misfits):
         misfits = misfits[np.lexsort((-lost[misfits], -statistic[misfits]))]
         worst = selection.photos[misfits[np.sort(np.unique(selection.station[misfits], return_index=True)[1])]]
-        yield Doubt(
+        yield Finding(
+            Code.RIG_STATION,
+            Severity.DOUBT,
             f"{counted(len(worst), 'station')} did not fit the rig, the worst first: {photos.station.listing(worst)} "
             f"(photos {photos.names.listing(worst)}). Such a photo was taken at another moment, or belongs to another "
-            "station. Correct its station in photos.csv, or leave that cell empty to give it a pose of its own."
+            "station.",
+            "Correct its station in photos.csv, or leave that cell empty to give it a pose of its own.",
+            subjects_at(photos.names, worst),
         )
 
 

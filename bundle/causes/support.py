@@ -13,6 +13,7 @@ from bundle.model.observations.position import Positions
 from bundle.model.problem import Problem
 from bundle.model.rays.subblock import Subblock
 from bundle.model.unknowns.station import Stations
+from bundle.model.weights import Weights
 from bundle.molnar.robust import GROSS, sigmas_in_a_radian
 from bundle.molnar.snooping import Snoop
 from bundle.numerics.indices import PACKED_2
@@ -92,6 +93,19 @@ def outvoted_photos(problem: Problem) -> np.ndarray:
     most_lost = (losses.lost > losses.rays / 2) & losses.are_unusual()
     # A position that its rays contradict counts against the photo, unless the position's neighbours are wrong too.
     return _photos(problem, losses.leave_few() & most_lost & _against_their_positions(problem))
+
+
+def outvoted_control(problem: Problem, weights: Weights) -> str | None:
+    """Blunders are the few. Where most of the control would go, something else is wrong, and this says so."""
+    point, surveyed, gone = problem.survey.own_point, problem.retained.control >= 0, ~weights.alive
+    gone[point[~weights.marks.in_use & (point >= 0)]] = True
+    count, total = np.count_nonzero(gone[surveyed]), np.count_nonzero(surveyed)
+    if count <= max(total / 2, 2):
+        return None
+    return (
+        f"{count} of {total} control points contradict the rest of the block, which points to a common cause: "
+        "check the camera, the sigmas and the coordinate systems."
+    )
 
 
 def hardly_determined_photos(problem: Problem, tests: Snoop) -> np.ndarray:

@@ -15,6 +15,7 @@ import numpy as np
 
 from blocks.block import Block
 from blocks.rigs import references
+from bundle.findings import Code, Finding, Severity
 from bundle.model.poses import Poses, agreed, differences
 
 _FEWEST_PAIRS, _MOST_CAMERAS = 6, 12
@@ -63,7 +64,7 @@ def _rigid_pairs(
     return None
 
 
-def undeclared_rigs(block: Block, photos: np.ndarray, poses: Poses) -> Iterator[str]:
+def undeclared_rigs(block: Block, photos: np.ndarray, poses: Poses) -> Iterator[Finding]:
     """Going by the poses of some of the block's photos."""
     camera, names = block.photos.camera[photos], list(block.cameras)
     counts = np.bincount(camera, minlength=len(names)) * (references(block.rigs, block.cameras) < 0)
@@ -80,8 +81,8 @@ def undeclared_rigs(block: Block, photos: np.ndarray, poses: Poses) -> Iterator[
         cameras, first = [names[one] for one in (reference, *heads)], next(iter(heads.values()))[0, 0]
         example = photos[[first, *(photo for pairs in heads.values() for photo in pairs[pairs[:, 0] == first, 1])]]
         labelled = block.photos.station is not None and len(set(block.photos.station.take(example))) == 1
-        yield (
-            f"The cameras {', '.join(cameras)} keep their angles to each other from photo to photo, like a rig. "
+        statement = f"The cameras {', '.join(cameras)} keep their angles to each other from photo to photo, like a rig."
+        remedy = (
             "Declared as one, they are adjusted faster and more precisely: add to block.toml the line "
             f"[rigs.rig{number}], and under it the line cameras = {json.dumps(cameras, ensure_ascii=False)}"
         ) + (
@@ -90,3 +91,4 @@ def undeclared_rigs(block: Block, photos: np.ndarray, poses: Poses) -> Iterator[
             else "; and add to photos.csv the column station, with one name for the photos that were taken together, "
             f"such as {block.photos.names.listing(example, _MOST_CAMERAS)}."
         )
+        yield Finding(Code.UNDECLARED_RIG, Severity.WARNING, statement, remedy, tuple(cameras))

@@ -10,7 +10,7 @@ from bundle.cli.reading import reads_block
 from bundle.cli.shared import BlockPath, Memory, Output, ScratchFolder, Threads, opened
 from bundle.errors import AdjustmentError
 from bundle.run.options import BLUNDERS, LOSSES, ORDERINGS, SOLVERS, Options
-from bundle.wording import counted
+from bundle.wording import counted, in_words
 
 if TYPE_CHECKING:
     from bundle.run.result import Result
@@ -124,6 +124,13 @@ def _verdict(result: "Result") -> list[str]:
     return [f"Verdict: {result.verdict}{mends}.", *reasons]
 
 
+def _mends(mends: list[dict[str, Any]]) -> str:
+    """The options that repeat them, and the kinds of those that no option states."""
+    options = " ".join(mend["options"] for mend in mends if mend["options"])
+    kinds = in_words(list(dict.fromkeys(mend["mend"] for mend in mends if not mend["options"])))
+    return "; ".join(filter(None, (options, kinds and f"{kinds}, which no option states")))
+
+
 def summarise(result: "Result", output: Path) -> str:
     import numpy as np
 
@@ -160,5 +167,5 @@ def summarise(result: "Result", output: Path) -> str:
     gone = f"{sum(removed.values()):,} removed ({by_kind})" if by_kind else "none removed"
     lines.append(f"  blunders  {gone}, {summary['reported']:,} reported")
     if result.mends:
-        lines.append(f"  mends     {' '.join(mend['options'] for mend in result.mends)}")
+        lines.append(f"  mends     {_mends(result.mends)}")
     return "\n".join([*lines, f"The result is in {output}"])

@@ -16,18 +16,17 @@ def check(
     reading: dict[str, Any],
 ) -> None:
     """Say what is wrong or weak in a block, without adjusting it."""
-    with opened(block, reading, memory=memory, scratch=scratch, threads=threads) as (
+    with opened(block, reading, warns=False, memory=memory, scratch=scratch, threads=threads) as (
         given,
         workspace,
         journal,
     ):
         from bundle.execution.threads import single_threaded_blas
         from bundle.run.inspection import diagnose
-        from bundle.wording import Note, counted
+        from bundle.wording import counted
 
         with single_threaded_blas():
             diagnose(given, workspace, journal)
-        findings, journal.said = journal.warnings, list(map(Note, journal.notes))
     sizes = (len(given.photos), "photo"), (len(given.points), "point"), (len(given.observations), "measurement")
     print(f"{', '.join(counted(*size) for size in sizes)}: the block can be adjusted.")
-    print("\n".join(f"- {finding}" for finding in findings) or "Nothing weak was found.")
+    print("\n".join(f"- {warning}" for warning in journal.warnings) or "Nothing weak was found.")

@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+from bundle.findings import Finding, notes_of, warnings_of
+
 _QUIET = 2.0  # seconds between lines of progress where there is no terminal to redraw
 
 
@@ -14,22 +16,23 @@ def say(line: str) -> None:
     print(line, file=sys.stderr, flush=True)
 
 
-def note(sentences: Iterable[str]) -> None:
-    for sentence in sentences:
-        say(f"note: {sentence}")
-
-
 def warn(sentences: Iterable[str]) -> None:
     for sentence in sentences:
         say(f"warning: {sentence}")
 
 
-def tell(of_reading: Sequence[str]) -> None:
-    """A block's notes. Those on defaults that the adjustment checks ask for no action."""
-    from blocks.reading import Assumption
+def show(findings: Sequence[Finding]) -> None:
+    """The notes, and then the warnings, which so stay in sight."""
+    for sentence in notes_of(findings):
+        say(f"note: {sentence}")
+    warn(warnings_of(findings))
 
-    note(sentence for sentence in of_reading if isinstance(sentence, Assumption))
-    warn(sentence for sentence in of_reading if not isinstance(sentence, Assumption))
+
+def tell(of_reading: Sequence[str]) -> None:
+    """A block's notes."""
+    from bundle.causes.reading import of_the_readers
+
+    show(of_the_readers(of_reading))
 
 
 def time_left(seconds: float | None) -> str:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from bundle.cli import console
+from bundle.findings import Severity
 
 if TYPE_CHECKING:
     from blocks.block import Block
@@ -28,9 +29,18 @@ Threads = Annotated[int | None, Option(metavar="N", help="The default is all cor
 
 @contextmanager
 def opened(
-    path: Path, reading: dict[str, Any], destination: "Destination | None" = None, /, **settings: Any
+    path: Path,
+    reading: dict[str, Any],
+    destination: "Destination | None" = None,
+    /,
+    *,
+    warns: bool = True,
+    **settings: Any,
 ) -> Iterator[tuple["Block", "Workspace", "Journal"]]:
-    """Read a block, with its measurements on disk if they are too many, and show the progress of what follows."""
+    """Read a block, with its measurements on disk if they are too many, and show the progress of what follows.
+
+    The findings are shown at the end. Without `warns`, the warnings are left to the caller, unless there is an error.
+    """
     from bundle.execution.journal import Journal
     from bundle.run.options import Options
     from bundle.run.workspace import Workspace
@@ -44,8 +54,8 @@ def opened(
             yield block, workspace, journal
         except BaseException:
             workspace.close(failed=True)
+            warns = True
             raise
         finally:
             workspace.close()
-            console.note(journal.notes)
-            console.warn(journal.warnings)
+            console.show([finding for finding in journal.findings if warns or finding.severity is Severity.NOTE])

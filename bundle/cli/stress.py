@@ -47,7 +47,9 @@ def stress(
     for name, values in (("ordering", orderings), ("solver", solvers), ("memory", caps)):
         for value in values:
             Options(**dict[str, Any]({name: value}))
-    shared = {"subblock_size": subblock_size, "threads": threads} | ({} if scratch is None else {"scratch": scratch})
+    shared: dict[str, Any] = {"subblock_size": subblock_size, "threads": threads} | (
+        {} if scratch is None else {"scratch": scratch}
+    )
     work = Stress(
         block, reading, orderings, solvers, caps, time_limit, Options(memory=memory_limit).cap or default_cap(), shared
     )

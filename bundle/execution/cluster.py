@@ -23,6 +23,7 @@ from bundle.execution.homes import Demand, Worker, budget_for, choose_homes
 from bundle.execution.link import Link
 from bundle.execution.threads import Executor, Recipients
 from bundle.execution.worker import Absence, Answers, Batch, Order, Usage
+from bundle.findings import Code, Finding, Severity
 from storage import Store
 from storage.files import Arrays
 
@@ -184,9 +185,14 @@ class ClusterExecutor(Executor):
             self._usage[home] = Usage(*map(max, before, answers.usage))  # answers overtake each other
         return answers.pickled
 
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Finding]:
         return [
-            f"The Dask worker at {address} was lost, so the partitions had to be placed anew. Its log may say why."
+            Finding(
+                Code.WORKER_LOST,
+                Severity.WARNING,
+                f"The Dask worker at {address} was lost, so the partitions had to be placed anew.",
+                "Its log may say why.",
+            )
             for address in dict.fromkeys(self._link.lost)
         ]
 

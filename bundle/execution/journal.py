@@ -1,11 +1,11 @@
-"""What a run tells its user: how far it is, how long its phases took, and its warnings. It steers nothing."""
+"""What a run tells its user: how far it is, how long its phases took, and what it has found. It steers nothing."""
 
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from bundle.wording import Doubt, Failure, Note
+from bundle.findings import Finding, gravest_first, notes_of, verdict_of, warnings_of
 
 Progress = Callable[[str, float], None]
 """Is told what is being done, and what share of that is through."""
@@ -15,8 +15,9 @@ Progress = Callable[[str, float], None]
 class Journal:
     progress: Progress | None = None
     seconds: dict[str, float] = field(default_factory=dict)
-    said: list[str] = field(default_factory=list)
-    """Notes and warnings, in their order. The type of each tells how grave it is."""
+    of_the_plan: list[Finding] = field(default_factory=list)
+    """What holds only for the plan at hand. Each plan gets a new list."""
+    _lasting: list[Finding] = field(default_factory=list)
     _end: float = 0.0
     _least_left: float = 0.0
     _doing: str = ""
@@ -58,22 +59,23 @@ class Journal:
         """None if that is not known, as when the run has outlasted its estimate."""
         return max(self._end - time.perf_counter(), self._least_left) or None
 
-    def say(self, *sentences: str) -> None:
-        self.said += [sentence for sentence in dict.fromkeys(sentences) if sentence not in self.said]
+    def say(self, *findings: Finding) -> None:
+        """What holds for the whole run."""
+        self._lasting += findings
+
+    @property
+    def findings(self) -> list[Finding]:
+        """The gravest first."""
+        return gravest_first([*self._lasting, *self.of_the_plan])
 
     @property
     def notes(self) -> list[str]:
-        return [str(sentence) for sentence in self.said if isinstance(sentence, Note)]
+        return notes_of(self.findings)
 
     @property
     def warnings(self) -> list[str]:
-        """The gravest first."""
-        own = [sentence for sentence in self.said if not isinstance(sentence, Note)]
-        return list(map(str, sorted(own, key=lambda one: (not isinstance(one, Failure), not isinstance(one, Doubt)))))
+        return warnings_of(self.findings)
 
     def verdict(self) -> tuple[str, list[str]]:
         """With the warnings that it rests on."""
-        for verdict, gravity in (("failed", Failure), ("doubtful", Doubt)):
-            if reasons := [str(sentence) for sentence in self.said if isinstance(sentence, gravity)]:
-                return verdict, reasons
-        return "sound", []
+        return verdict_of(self.findings)

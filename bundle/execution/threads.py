@@ -11,6 +11,7 @@ from typing import Any
 
 from bundle.errors import AdjustmentError
 from bundle.execution.crew import Crew
+from bundle.findings import Finding
 from storage import Store
 from storage.budget import affordable_threads, release_memory, resident_memory
 from storage.files import Arrays
@@ -132,7 +133,7 @@ class Executor:
         if schedule.failure is not None:
             raise schedule.failure
 
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Finding]:
         """On what has befallen those who work."""
         return []
 

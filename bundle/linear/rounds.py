@@ -13,7 +13,7 @@ from bundle.model.marks import Action, Findings, Marks
 from bundle.molnar.joint import SUSPECT
 from bundle.molnar.regions import Suspects
 from bundle.molnar.rounds import Batch, Decisions, reconsidered, retest
-from bundle.molnar.scales import estimate_sigma0
+from bundle.noise.scale import safe_scale
 from bundle.precision.inversion import TESTABLE
 
 _MOST_SUSPECTS = 1500  # in a round; the strongest go first
@@ -67,7 +67,7 @@ class TestedRows:
     def sigma0(self) -> float:
         rhs = self.given.rhs
         least = _ROUNDING * np.sqrt(rhs @ (self.weights @ rhs) / len(rhs)) or 1.0
-        return self._stated_sigma0 or estimate_sigma0(self._sizes[np.isfinite(self._sizes)], least)
+        return self._stated_sigma0 or safe_scale(self._sizes[np.isfinite(self._sizes)], least)
 
     def batches(self) -> Iterator[Batch]:
         sizes, limit = np.nan_to_num(self._sizes), self._critical * self.sigma0

@@ -14,8 +14,9 @@ from bundle.linear.solution import Given, Solution
 from bundle.linear.weights import make_weights
 from bundle.model.marks import Marks
 from bundle.molnar.rounds import Elimination
-from bundle.precision.components import global_test
-from bundle.precision.measures import POWER, measures
+from bundle.noise.components import global_test
+from bundle.noise.model import POWER
+from bundle.precision.measures import measures
 from bundle.results.table import Table
 from bundle.run.options import Options
 from bundle.wording import counted
@@ -74,7 +75,7 @@ def _solution(rows: TestedRows, options: Options, warnings: list[str]) -> Soluti
     shares, numbers, cofactors = (
         rows.inverse if options.statistics else (unknown, unknown, np.full(len(rows.x), np.nan))
     )
-    measured = measures(rows.weights @ v / weight, weight**-0.5, shares, scale, options.limit)
+    measured = measures(rows.weights @ v / weight, weight**-0.5, shares, scale, (options.limit + POWER) * scale)
     left_out = scale / np.sqrt(weight * np.where(np.isnan(measured["out_"]), np.nan, shares))
     blunders = _blunders(rows)
     if options.eliminates and (kept := blunders["row"][blunders["action"] == "reported"].tolist()):

@@ -9,6 +9,7 @@ from blocks.formats.common.json_files import read_json
 from blocks.reading import Reading
 from blocks.tables import write_csv
 from bundle.execution.journal import Journal
+from bundle.findings import Code, Finding, Severity
 from bundle.marking import draft, page
 from bundle.marking.prediction import View
 from bundle.results import folder
@@ -37,14 +38,15 @@ def write(
     photos: Path | None,
     crops: int,
     journal: Journal,
-    said: list[str],
+    said: list[Finding],
 ) -> None:
-    """Without the folder of `photos` there is no page. `said` are the sentences on the predictions."""
+    """Without the folder of `photos` there is no page. `said` are the findings on the predictions."""
     with folder.replacing(path, {RECORD, DRAFT, TABLE, PAGE}) as new:
         (new / DRAFT).write_text(draft.gcp_list(block, views), "utf-8", newline="\n")
         write_csv(new / TABLE, [draft.table(block, views)])
         if photos is None:
-            journal.say("No page of crops was made, since it is not known where the photos are; add --photos.")
+            statement = "No page of crops was made, since it is not known where the photos are;"
+            journal.say(Finding(Code.NO_CROPS, Severity.WARNING, statement, "add --photos."))
         else:
             shown = [view for own in views for rank, view in enumerate(own) if rank < crops or view.mark is not None]
             pictures, failures = page.crops(block, shown, photos, journal.progress or (lambda doing, share: None))

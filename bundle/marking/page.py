@@ -16,6 +16,7 @@ from blocks.formats.photos.folder import image_names, reason_of
 from blocks.formats.photos.tags import DAMAGE, opened_image, stored_pixels
 from blocks.names import Names
 from blocks.reading import Reading
+from bundle.findings import Code, Finding, Severity
 from bundle.marking import draft
 from bundle.marking.prediction import View
 from bundle.report.markup import Html, note, tag
@@ -72,7 +73,7 @@ def _viewable(image: Any) -> Any:
 
 def crops(
     block: Block, views: list[View], photos: Path, progress: Callable[[str, float], None]
-) -> tuple[dict[View, str], list[str]]:
+) -> tuple[dict[View, str], list[Finding]]:
     """The crop of each view whose photo can be read, and a warning on the others. Each photo is decoded once."""
     files = Names(image_names(photos))
     wanted: dict[int, list[View]] = defaultdict(list)
@@ -81,7 +82,7 @@ def crops(
     names = block.photos.names.take(list(wanted))
     exact, similar = files.find(names), PhotoFinder(files, Reading()).numbers(names)
     made: dict[View, str] = {}
-    failed = []
+    failed: dict[str, str] = {}
     for done, (photo, file) in enumerate(zip(wanted, np.where(exact >= 0, exact, similar), strict=True)):
         progress(f"Cropping: {done:,} of {len(wanted):,} photos", done / len(wanted))
         try:
@@ -91,9 +92,10 @@ def crops(
                 pixels, size = _viewable(stored_pixels(image)), _size(block, photo)
             made |= {view: _crop(pixels, _box(view, size), size) for view in wanted[photo]}
         except DAMAGE as error:
-            failed.append(f"{names[done]} ({reason_of(error)})")
-    listing = Names(failed).listing(np.arange(len(failed)), 4)
-    return made, [f"The page has no crops of {counted(len(failed), 'photo')}: {listing}."] * bool(failed)
+            failed[names[done]] = f"{names[done]} ({reason_of(error)})"
+    listing = Names(list(failed.values())).listing(np.arange(len(failed)), 4)
+    statement = f"The page has no crops of {counted(len(failed), 'photo')}: {listing}."
+    return made, [Finding(Code.NO_CROPS, Severity.WARNING, statement, subjects=tuple(failed))] * bool(failed)
 
 
 def _figure(block: Block, point: int, view: View, label: str, crop: str | None) -> Html:
@@ -122,7 +124,7 @@ def _figure(block: Block, point: int, view: View, label: str, crop: str | None) 
     )
 
 
-def render(block: Block, views: list[list[View]], pictures: dict[View, str], sentences: list[str]) -> str:
+def render(block: Block, views: list[list[View]], pictures: dict[View, str], findings: list[Finding]) -> str:
     labels, sections = draft.photo_labels(block), []
     for point, own in enumerate(views):
         shown = [view for view in own if view in pictures or view.mark is not None]
@@ -141,6 +143,6 @@ def render(block: Block, views: list[list[View]], pictures: dict[View, str], sen
         f'<meta http-equiv="Content-Security-Policy" content="{policy}"><link rel="icon" href="data:,">'
         f"<title>Marking control</title><style>{style}</style>"
     )
-    main = tag("main", tag("p", _HOW), map(note, sentences), sections)
+    main = tag("main", tag("p", _HOW), (note(finding.text) for finding in findings), sections)
     body = tag("body", header, main, tag("script", Html(script)))
     return f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head>\n{body}</html>\n'

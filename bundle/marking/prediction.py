@@ -19,9 +19,9 @@ from blocks.errors import InputError
 from blocks.geodesy import Frame, frame_for, to_block_system
 from blocks.reading import Reading, shown
 from bundle.errors import AdjustmentError
+from bundle.findings import Code, Finding, Severity, subjects_at
 from bundle.results.tables import ORIENTATION
 from bundle.run.result import Result
-from bundle.wording import Note
 
 _NEAREST = 10  # tie points, which give the height of the ground at a surveyed point
 _SIGMAS_PER_MAD = 1.4826
@@ -72,8 +72,8 @@ def marks_of(block: Block) -> list[dict[int, np.ndarray]]:
     return [marks[point] for point in points.tolist()]
 
 
-def predict(block: Block, result: Result) -> tuple[list[list[View]], list[str]]:
-    """For each of the block's surveyed points, the photos that see it, best first; and sentences for the user."""
+def predict(block: Block, result: Result) -> tuple[list[list[View]], list[Finding]]:
+    """For each of the block's surveyed points, the photos that see it, best first; and the findings."""
     if result.summary["datum_defect"]:
         raise AdjustmentError(
             "nothing places the block among the surveyed points yet. Add the photos' positions with --navigation, or "
@@ -81,7 +81,7 @@ def predict(block: Block, result: Result) -> tuple[list[list[View]], list[str]]:
         )
     control = to_block_system(block).control
     projector = _Projector(result)
-    places, covariances, sentences = _targets(control, block, result, projector.frame)
+    places, covariances, findings = _targets(control, block, result, projector.frame)
     views = [
         projector.views(place, covariance, marks) if np.isfinite(place).all() else []
         for place, covariance, marks in zip(places, covariances, marks_of(block), strict=True)
@@ -93,8 +93,10 @@ def predict(block: Block, result: Result) -> tuple[list[list[View]], list[str]]:
             "--control-crs, and the order of their columns with --control-columns"
         )
     if unseen.any():
-        sentences.append(f"No photo sees these points, or they lack X or Y: {control.names.listing(unseen)}.")
-    return views, sentences
+        statement = f"No photo sees these points, or they lack X or Y: {control.names.listing(unseen)}."
+        points = subjects_at(control.names, np.flatnonzero(unseen))
+        findings.append(Finding(Code.UNSEEN_POINTS, Severity.WARNING, statement, subjects=points))
+    return views, findings
 
 
 def _ground_at(plan: np.ndarray, result: Result) -> tuple[np.ndarray, np.ndarray]:
@@ -109,19 +111,24 @@ def _ground_at(plan: np.ndarray, result: Result) -> tuple[np.ndarray, np.ndarray
     return ground, spread
 
 
-def _targets(control: Control, block: Block, result: Result, frame: Frame) -> tuple[np.ndarray, np.ndarray, list[str]]:
+def _targets(
+    control: Control, block: Block, result: Result, frame: Frame
+) -> tuple[np.ndarray, np.ndarray, list[Finding]]:
     """Where the surveyed points lie in the block as it stands (n, 3), with their covariances (n, 3, 3)."""
-    places, sigma, sentences = control.position.copy(), np.nan_to_num(control.sigma), list[str]()
+    places, sigma, findings = control.position.copy(), np.nan_to_num(control.sigma), list[Finding]()
     ground, spread = _ground_at(places[:, :2], result)
     shared = np.zeros((len(control), 3))
     if not (result.control["role"] == "control").any():
         if "position" in block.assumed:
             horizontal, vertical = Reading().sigma_navigation
             shared[:] = np.array([horizontal, horizontal, vertical]) / frame.metres_per_unit
-            sentences.append(
-                Note(
+            findings.append(
+                Finding(
+                    Code.PREDICTION,
+                    Severity.NOTE,
                     f"The photos' positions state no sigmas, so the ellipses allow for {horizontal:g} m that all of "
-                    "them may be off together. Confirm three points and run this again, and the others will be close."
+                    "them may be off together.",
+                    "Confirm three points and run this again, and the others will be close.",
                 )
             )
         if len(above := (places[:, 2] - ground)[np.isfinite(places[:, 2] - ground)]):
@@ -130,16 +137,17 @@ def _targets(control: Control, block: Block, result: Result, frame: Frame) -> tu
             if abs(offset) > _SIGNIFICANT * doubt:
                 places[:, 2] -= offset
                 shared[:, 2] = doubt
-                sentences.append(
+                statement = (
                     f"The surveyed points lie {abs(offset):.3g} {'above' if offset > 0 else 'below'} the block's "
                     "ground, as with another height datum or a doubtful focal length. They are sought on that ground."
                 )
+                findings.append(Finding(Code.PREDICTION, Severity.WARNING, statement))
     heightless = np.isnan(places[:, 2])
     places[heightless, 2], shared[heightless, 2] = ground[heightless], spread[heightless]
     correlation = np.tile(np.eye(3), (len(control), 1, 1))
     if control.correlation is not None:
         correlation[:, [0, 0, 1], [1, 2, 2]] = correlation[:, [1, 2, 2], [0, 0, 1]] = control.correlation
-    return places, sigma[:, :, None] * correlation * sigma[:, None] + shared[:, :, None] ** 2 * np.eye(3), sentences
+    return places, sigma[:, :, None] * correlation * sigma[:, None] + shared[:, :, None] ** 2 * np.eye(3), findings
 
 
 class _Projector:

@@ -19,7 +19,7 @@ from bundle.model.unknowns.station import station_poses
 from bundle.model.unknowns.velocity import Velocities
 
 
-def _rows(camera: Camera) -> tuple[float, float]:
+def rows_of_the_readout(camera: Camera) -> tuple[float, float]:
     """The slope and the zero of a measurement's share of the readout, as a function of its y."""
     if not camera.has_rolling_shutter or camera.height is None:
         return 0.0, 0.0
@@ -27,7 +27,7 @@ def _rows(camera: Camera) -> tuple[float, float]:
 
 
 def shutters_of(block: Block) -> np.ndarray:
-    return np.array([_rows(camera) for camera in block.cameras.values()])
+    return np.array([rows_of_the_readout(camera) for camera in block.cameras.values()])
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ class Exposures:
     members: dict[str, np.ndarray]
     """For the key of each kind that rays touch: each photo's member, or -1."""
     shutters: np.ndarray
-    """(cameras, 2), as `_rows` gives them."""
+    """(cameras, 2), as `rows_of_the_readout` gives them."""
     all_round: np.ndarray
     """A mask of the cameras."""
 

@@ -1,7 +1,7 @@
 """A block as a least-squares problem: its current values and weights, and the equations there."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -24,7 +24,9 @@ from bundle.model.unknowns.catalogue import Columns, Unknowns
 from bundle.model.unknowns.kind import Values
 from bundle.model.unknowns.point import Points
 from bundle.model.unknowns.station import Poses, Stations, photo_poses
+from bundle.model.warps import Warps
 from bundle.model.weighing import SurveyEquations, blockwise, inverse_root
+from bundle.model.weights import Weights
 
 _SAMPLE = 20_000  # residuals, whose median is then good to 1%
 
@@ -58,51 +60,6 @@ class Evaluation:
     def variance(self) -> float:
         """The cost for each degree of freedom."""
         return self.cost / max(self.redundancy, 1)
-
-
-@dataclass(frozen=True, eq=False)
-class ByGroup:
-    """A number for the image measurements, and one for each kind of the survey."""
-
-    image: float
-    survey: np.ndarray
-
-    @staticmethod
-    def ones(survey: Survey) -> "ByGroup":
-        return ByGroup(1.0, np.ones(len(survey.kinds)))
-
-
-@dataclass(frozen=True, eq=False)
-class Noise:
-    """What has been learned of the image measurements' noise."""
-
-    factors: np.ndarray = field(default_factory=lambda: np.zeros(0))
-    """On the sigmas of each of the `NoiseClasses`; empty if they are all alike."""
-    degrees: float = np.inf
-    """Of freedom of its t distribution."""
-    allowance: float = 1.0
-    """The factor on the images' sum of squares that allows for the weights of the tail."""
-
-
-@dataclass(eq=False)
-class Weights:
-    """What elimination and reweighting have done to the observations. The rays' own marks are with their subblocks."""
-
-    marks: Marks
-    """Of the survey's rows."""
-    alive: np.ndarray
-    """A mask of the retained points that have not gone with their blunders."""
-    factors: ByGroup
-    """What the stated sigmas are multiplied by."""
-    loss: int
-    widths: ByGroup
-    """Of the loss, in sigmas."""
-    noise: Noise = field(default_factory=Noise)
-
-    @staticmethod
-    def stated(survey: Survey) -> "Weights":
-        alive = np.ones(len(survey.setting.selection.retained), bool)
-        return Weights(Marks.blank(len(survey)), alive, ByGroup.ones(survey), SQUARES, ByGroup.ones(survey))
 
 
 def make_pattern(survey: Survey, columns: Columns, held: np.ndarray) -> Pattern:
@@ -164,6 +121,18 @@ class Problem:
         return NoiseClasses.of(self.block)
 
     @cached_property
+    def warps(self) -> Warps:
+        return Warps.of(self.block, self.selection)
+
+    @cached_property
+    def flying_height(self) -> float:
+        """In metres above the tie points, as it is when first asked for; NaN if there are none."""
+        middles = np.array(self.each(steps.middle))
+        if len(middles := middles[np.isfinite(middles[:, 0])]) == 0:
+            return np.nan
+        return float(abs(np.median(self.frame.height(self.photos.position)) - np.median(self.frame.height(middles))))
+
+    @cached_property
     def measurements(self) -> int:
         return int(self.selection.measurements.sum())
 
@@ -190,12 +159,23 @@ class Problem:
         """The answers of task(subblock, *arguments(k)) for every partition k."""
         return self.system.each(partial(on_subblock, task), arguments)
 
-    def evaluate(self) -> Evaluation:
-        """Linearise at the current values, after any change of the weights."""
+    def evaluate(self, weights: Weights | None = None, values: Values | None = None) -> Evaluation:
+        """Linearise, with other weights or at other values if those are given."""
+        self.weights, self.values = weights or self.weights, values or self.values
         views = self.views(self.values)
         self.__dict__.pop("_decorrelation", None)
         self.now = self._gather(self.values, self.each(steps.evaluate, lambda k: (views[k], self._stride)))
         return self.now
+
+    def allow(self, allowance: float) -> None:
+        """Set the factor on the images' sum of squares, which changes no equation."""
+        noise = self.weights.noise
+        self.now = replace(self.now, image_squares=self.now.image_squares * allowance / noise.allowance)
+        self.weights = replace(self.weights, noise=replace(noise, allowance=allowance))
+
+    def report(self, marks: Marks) -> None:
+        """Take marks that have the same rows in use, and so change no equation either."""
+        self.weights = replace(self.weights, marks=marks)
 
     def attempt(self, step: np.ndarray) -> Evaluation:
         """Linearise a step further on. `decide` must follow."""
@@ -226,9 +206,13 @@ class Problem:
         poses = self.exposures.records(values, self.movable, self.ground_height)
         points = point_records(values[Points], self.retained.free, self.frame)
         weighting = np.array([weights.loss, weights.widths.image, weights.factors.image, *weights.noise.factors], float)
-        return [
+        views = [
             View(poses[share.photos], lenses[share.cameras], points[share.retained], weighting) for share in self.shares
         ]
+        if not weights.corrections.warps.any():
+            return views
+        warp, warps = self.warps.table(weights.corrections.warps)
+        return [view._replace(warp=warp[own.photos], warps=warps) for view, own in zip(views, self.shares, strict=True)]
 
     @property
     def _stride(self) -> int:
@@ -242,6 +226,8 @@ class Problem:
         """The survey's equations, and their cost."""
         survey, weights, in_use = self.survey, self.weights, self.in_use
         residuals, derivatives = survey.linearise(values)
+        if len(weights.corrections.survey):
+            residuals += weights.corrections.survey
         if self.held.any():
             derivatives[self.held[survey.slots]] = 0.0
         sigma = np.where(survey.sigma > 0, survey.sigma * weights.factors.survey[survey.kind], 1.0)

@@ -6,6 +6,7 @@ import numpy as np
 
 from blocks.block import Block
 from blocks.rotations import wrap
+from bundle.findings import Code, Finding, Severity, subjects_at
 from bundle.model.selection import heads_of_photos, stations_of
 from bundle.model.survey import Survey
 from bundle.model.unknowns.kind import Values
@@ -18,7 +19,7 @@ _PRECISION = 1e-3  # of the distance to its neighbours: about how well tie point
 _HOLDS = 10.0  # times its sigma: a base that is known less well gives no scale, as in `datum`
 
 
-def once_for_each_station(block: Block) -> tuple[Block, list[str]]:
+def once_for_each_station(block: Block) -> tuple[Block, list[Finding]]:
     """The block with one row of navigation data for each station: the reference photo's, or else the first head's.
 
     A head whose rows mostly differ from those kept at their stations observes something else, such as its own attitude,
@@ -37,17 +38,22 @@ def once_for_each_station(block: Block) -> tuple[Block, list[str]]:
     difference[:, 3:] = wrap(difference[:, 3:])
     apart = np.abs(difference) > _APART * np.hstack([navigation.sigma_position, navigation.sigma_attitude])
     columns = {name: own.copy() for name, own in vars(navigation).items() if isinstance(own, np.ndarray)}
-    sentences = []
+    findings = []
     for name, differs in (("position", apart[:, :3].any(axis=1)), ("attitude", apart[:, 3:].any(axis=1))):
         is_its_own = np.bincount(head + 1, differs) > 0.5 * np.bincount(head + 1, repeats)
         columns[name][is_its_own[head + 1] & (head >= 0)] = np.nan
         if differs.any():
-            sentences.append(
-                f"The navigation {name} of {counted(int(differs.sum()), 'photo')} differs from that of the station, "
-                f"and was not used: {block.photos.names.listing(navigation.photo[differs])}. Navigation data observe a "
-                "rig's reference camera, once for each station."
+            findings.append(
+                Finding(
+                    Code.RIG_NAVIGATION,
+                    Severity.WARNING,
+                    f"The navigation {name} of {counted(int(differs.sum()), 'photo')} differs from that of the "
+                    f"station, and was not used: {block.photos.names.listing(navigation.photo[differs])}. Navigation "
+                    "data observe a rig's reference camera, once for each station.",
+                    subjects=subjects_at(block.photos.names, navigation.photo[differs]),
+                )
             )
-    return replace(block, navigation=replace(navigation, **{n: own[~repeats] for n, own in columns.items()})), sentences
+    return replace(block, navigation=replace(navigation, **{n: own[~repeats] for n, own in columns.items()})), findings
 
 
 def parts_with_a_base(survey: Survey, values: Values) -> np.ndarray:

@@ -13,11 +13,12 @@ from blocks.geodesy import Frame
 from blocks.names import Names
 from blocks.rigs import first_of_station, heads_of, references
 from bundle.errors import AdjustmentError
+from bundle.findings import Code, Finding, Severity, subjects_at
 from bundle.model.rays.intersection import directions
 from bundle.model.rays.tie_points import MOST_DIVERGENCE
 from bundle.model.tracking import Chunks, PointRays, count_ties, find_long_tracks, measured, rays_of, take_census
 from bundle.numerics.indices import connected_parts
-from bundle.wording import set_aside_sentence
+from bundle.wording import counted
 
 _MOST = 0.75  # of a point's rays; the others may be mismatches
 _SIGNIFICANT = 4.0  # standard deviations
@@ -50,9 +51,13 @@ class SetAside(NamedTuple):
     reason: str
     names: Names
 
-    def sentence(self) -> str:
-        noun = "control point" if self.kind == "control" else self.kind
-        return set_aside_sentence(noun, self.reason, len(self.names), self.names.listing(np.arange(len(self.names))))
+    def finding(self) -> Finding:
+        noun, every = "control point" if self.kind == "control" else self.kind, np.arange(len(self.names))
+        statement = (
+            f"{counted(len(every), noun)} {'was' if len(every) == 1 else 'were'} set aside ({self.reason}): "
+            f"{self.names.listing(every)}."
+        )
+        return Finding(Code.SET_ASIDE, Severity.WARNING, statement, subjects=subjects_at(self.names, every))
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,7 +17,6 @@ from bundle.molnar.regions import Suspects
 from bundle.molnar.rounds import Batch
 from bundle.molnar.snooping import Snoop, Track
 from bundle.precision import queries
-from bundle.precision.candidates import Score
 from bundle.precision.inversion import TESTABLE
 from ordering.plan import offsets, ranges
 
@@ -26,20 +25,21 @@ def first_survey_key(problem: Problem) -> int:
     return len(problem.block.observations)
 
 
-def of_track(track: Track, limit: float) -> Batch:
+def of_track(track: Track, limit: float, bar: float) -> Batch:
     """A tie point by itself. It needs two rays."""
     count = len(track.rows)
     starts, limits, point = 2 * np.arange(count + 1), np.full(count, limit), np.zeros(count, np.int64)
-    suspects = Suspects(track.q, track.v, starts, limits, point, track.local, lambda _, left: len(left) > 1)
+    bars = np.full(count, bar)
+    suspects = Suspects(track.q, track.v, starts, limits, point, track.local, lambda _, left: len(left) > 1, bars)
     return Batch(suspects, track.rows, one_region=True)
 
 
 def of_clusters(
-    problem: Problem, snoop: Snoop, critical: float, clusters: list[Cluster], unmodelled: Score | None
+    problem: Problem, snoop: Snoop, critical: float, clusters: list[Cluster], bar: float, spared: np.ndarray
 ) -> Batch:
     """The suspects are the clusters' rays in use, then their weighted rows of the survey, then their fixed ones.
 
-    `unmodelled` is an effect that the model lacks, and that no single observation is to be blamed for.
+    `bar` is that of the tie points' rays, and `spared` a mask of the survey's rows that are not to go.
     """
     survey, first_key = problem.survey, first_survey_key(problem)
     rays = queries.of_measurements(problem, np.concatenate([cluster.rays for cluster in clusters]))
@@ -47,7 +47,8 @@ def of_clusters(
     rows = np.concatenate([cluster.rows for cluster in clusters])
     weighted, fixed = rows[~survey.fixed[rows]], rows[survey.fixed[rows]]
     functions = queries.join([rays, queries.of_survey_rows(problem, weighted)], problem.system.size)
-    keys = np.concatenate([rays.key[::2], first_key + weighted, first_key + fixed])
+    of_survey = np.append(weighted, fixed)
+    keys = np.append(rays.key[::2], first_key + of_survey)
     starts = offsets(np.where(keys < first_key, 2, 1))
     home = {int(key): at for at, one in enumerate(clusters) for key in (*one.rays, *(first_key + one.rows))}
     cluster = np.array([home[key] for key in keys.tolist()], np.int64)
@@ -55,15 +56,18 @@ def of_clusters(
 
     local = queries.observed_cofactors(problem, len(rays), weighted) - functions.on_points()
     q, v = local - problem.system.gram(functions.g), functions.v
-    if unmodelled is not None:
-        q, v = unmodelled.without(q, v, functions.g, weighted)
+    if snoop.effects is not None:  # no single observation is to be blamed for those
+        moved = np.vstack([snoop.effects.of_rays(rays), snoop.effects.of_survey(weighted)])
+        q, v = q - moved[:, 1:] @ moved[:, 1:].T, v - moved[:, 0]
     by_own_point = _eliminate_retained(problem, clusters, functions.g, cluster_of_row, local)
-    limits = critical * np.append(_scales_of_rays(snoop, q, len(rays), weighted), snoop.scales[[*weighted, *fixed]])
-    limits[np.array([one.track is not None for one in clusters])[cluster]] *= snoop.leniency
+    limits = critical * np.append(_scales_of_rays(snoop, q, len(rays), weighted), snoop.limits.survey[of_survey])
+    tied = np.array([one.track is not None for one in clusters])[cluster]
+    limits[tied] *= snoop.limits.leniency
+    bars = np.append(bar * tied[: len(rays) // 2], np.where(spared[of_survey], np.inf, 0.0))
     is_fixed = np.arange(len(keys)) >= len(keys) - len(fixed)
     survival = _Survival(clusters, by_own_point, starts, cluster, keys < first_key, is_fixed)
     batch = Batch(
-        Suspects(q, v, starts, limits, cluster, local, survival),
+        Suspects(q, v, starts, limits, cluster, local, survival, bars),
         keys,
         retained=np.array([one.retained for one in clusters]),
     )
@@ -92,7 +96,7 @@ def _eliminate_retained(
 def _scales_of_rays(snoop: Snoop, q: np.ndarray, ray_rows: int, weighted: np.ndarray) -> np.ndarray:
     """A ray's residual carries the noise of the nearby survey too: from its row j the share q_ij² / q_ii."""
     shares = q[:ray_rows, ray_rows:] ** 2 / np.maximum(q.diagonal()[:ray_rows, None], TESTABLE)
-    excess = shares @ np.maximum(snoop.scales[weighted] ** 2 - snoop.sigma0**2, 0.0)
+    excess = shares @ np.maximum(snoop.limits.survey[weighted] ** 2 - snoop.sigma0**2, 0.0)
     return np.sqrt(snoop.sigma0**2 + excess.reshape(-1, 2).max(axis=1))
 
 

@@ -62,7 +62,7 @@ def find_clusters(problem: Problem, snoop: Snoop, critical: float) -> list[Clust
     survey, selection = problem.survey, problem.selection
     clusters, on_retained = list[Cluster](), defaultdict[int, list[Cluster]](list)
     for track in snoop.tracks:
-        limit = critical * snoop.sigma0 * (snoop.leniency if track.retained < 0 else 1.0)
+        limit = critical * snoop.sigma0 * (snoop.limits.leniency if track.retained < 0 else 1.0)
         strength = _strength(track.v, track.q.diagonal(), track.local.diagonal(), limit)
         if strength.size <= NEAR:
             continue
@@ -71,9 +71,9 @@ def find_clusters(problem: Problem, snoop: Snoop, critical: float) -> list[Clust
         apart = tie_point or selection.retained.long_track[track.retained]
         (clusters if apart else on_retained[track.retained]).append(cluster)
 
-    sizes = np.abs(snoop.standardised) / (critical * snoop.scales)
+    sizes = np.abs(snoop.standardised) / (critical * snoop.limits.survey)
     for row in np.flatnonzero(sizes > NEAR).tolist():
-        coupling = np.sqrt(max(1 / (1 - snoop.precision.hats[row]) - 1, 0))
+        coupling = np.sqrt(max(1 / (1 - snoop.hats[row]) - 1, 0))
         strength = Strength(sizes[row], coupling, sizes[row] * coupling)
         cluster = Cluster(_NONE, np.array([row]), _reach(problem, row), strength)
         (clusters if survey.own_point[row] < 0 else on_retained[survey.own_point[row]]).append(cluster)

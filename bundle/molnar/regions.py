@@ -31,6 +31,8 @@ class Suspects:
     """Q_vv as it would be if only the points were unknown. The default is I."""
     survives: Callable[[int, np.ndarray], bool] = lambda point, left: True
     """Whether the observations that are left still determine their point."""
+    bars: np.ndarray | None = None
+    """For each observation, the statistic up to which it is reported and not removed. The default is 0."""
 
     def rows(self, chosen: np.ndarray) -> np.ndarray:
         return ranges(self.starts[chosen], self.starts[chosen + 1] - self.starts[chosen])
@@ -65,6 +67,8 @@ def find_blunders(suspects: Suspects, variance: float, split: bool = True) -> It
             own_rows = suspects.rows(members)
             # A weaker finding beside an error that has to stay in may be no more than that error, smeared.
             removable = not _correlated(suspects.q, own_rows, staying_rows) and _determined(suspects, gone, after)
+            if suspects.bars is not None:
+                removable &= bool(verdict.statistic[within].max() >= suspects.bars[members].max())
             if removable:
                 gone = after
             else:

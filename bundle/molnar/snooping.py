@@ -2,7 +2,7 @@
 look.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,9 @@ from bundle.factor.rows import ABSENT, FREE, Jacobian, Tracks
 from bundle.model.losses import SQUARES, TAIL, robust_sigma
 from bundle.model.problem import Problem
 from bundle.model.rays.subblock import Subblock
-from bundle.molnar.scales import LEAST_SIGMA0, estimate_sigma0, of_survey_rows
+from bundle.noise.model import Limits, leniency_of
+from bundle.noise.scale import LEAST_SCALE, safe_scale
+from bundle.precision.beside import Moves
 from bundle.precision.inversion import TESTABLE, Precision, invert
 
 NEAR = 0.75
@@ -20,7 +22,7 @@ NEAR = 0.75
 _SAMPLE = 200_000  # rays, for the robust sigma0
 _TELLING = 0.01  # a residual that shows a smaller share of its own error is not sampled
 _FEW_RESIDUALS = 30  # with fewer in the images, the survey's help to estimate sigma0
-_TINY, _SMALL, _LARGE = 100, 10_000, 50_000  # rows of a block
+_TINY, _LARGE = 100, 50_000  # rows of a block
 
 
 class Suspected(NamedTuple):
@@ -77,16 +79,35 @@ class Track(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Snoop:
     precision: Precision
-    sigma0: float
-    """The robust estimate, from the image measurements."""
-    scales: np.ndarray
-    """What takes its place for each row of the survey."""
-    standardised: np.ndarray
-    """Of the survey's rows, not yet divided by any sigma0; 0 where a row is not tested."""
+    limits: Limits
+    v: np.ndarray
+    hats: np.ndarray
+    """Of the survey's conditioned rows, as the tests take them: with the effects that are held as further unknowns."""
+    tested: np.ndarray
+    """A mask of those rows."""
     tracks: list[Track]
     image_redundancy: float
-    leniency: float = 1.0
-    """How many times the critical value a tie point's ray may reach: more than 1 where the noise has a heavy tail."""
+    effects: Moves | None = None
+    """The step to the estimate of those effects, and then a root of their cofactors."""
+
+    @property
+    def sigma0(self) -> float:
+        """The robust estimate, from the image measurements."""
+        return self.limits.image
+
+    @property
+    def shares(self) -> np.ndarray:
+        """Of its own error that each row's test sees; 0 where it is not tested."""
+        return np.where(self.tested & (self.hats < 1 - TESTABLE), 1 - self.hats, 0.0)
+
+    @property
+    def standardised(self) -> np.ndarray:
+        """Not yet divided by any sigma0."""
+        return self.v / np.sqrt(np.where(self.shares > 0, self.shares, np.inf))
+
+    def beside(self, effects: Moves) -> "Snoop":
+        moved = effects.of_survey(slice(len(self.v)))
+        return replace(self, v=self.v - moved[:, 0], hats=self.hats + (moved[:, 1:] ** 2).sum(axis=1), effects=effects)
 
 
 class _Look(NamedTuple):
@@ -136,44 +157,27 @@ def _threshold(problem: Problem, critical: float) -> float:
     """
     if problem.measurements <= _TINY:
         return 0.0
-    threshold = NEAR * critical * max(robust_sigma(problem.now.sample, 0.0), LEAST_SIGMA0)
+    threshold = NEAR * critical * max(robust_sigma(problem.now.sample, 0.0), LEAST_SCALE)
     threshold *= 1.2 if problem.measurements > _LARGE else 1.0
     if problem.weights.loss not in (SQUARES, TAIL):  # the inspector sees the residuals as the loss has shrunk them
         threshold /= np.hypot(1.0, 1.5 * threshold / problem.weights.widths.image)
     return threshold
 
 
-def snoop(problem: Problem, critical: float, leniency: float = 1.0) -> Snoop:
+def snoop(problem: Problem, critical: float) -> Snoop:
     """Invert and test. The factor must be that of the current equations."""
-    now, stride = problem.now, problem.measurements // _SAMPLE + 1
+    now, stride, leniency = problem.now, problem.measurements // _SAMPLE + 1, leniency_of(problem)
     width = problem.weights.widths.image if problem.weights.loss == TAIL else np.inf
     threshold = _threshold(problem, critical)
     precision, suspected = invert(problem, Inspector(threshold, leniency * threshold, width))
     looks = problem.each(_look, lambda k: (suspected[k], stride, 2 * critical * robust_sigma(now.sample)))
-    tracks = [track for look in looks for track in look.tracks]
-
-    shares = 1 - precision.hats
-    tested = now.survey.in_use & problem.survey.tested & (shares > TESTABLE)
-    standardised = np.where(tested, now.survey.conditioned.v / np.sqrt(np.maximum(shares, TESTABLE)), 0.0)
+    tracks, redundancy = [track for look in looks for track in look.tracks], sum(look.redundancy for look in looks)
+    as_stated, tested = Limits(1.0, np.ones(len(problem.survey)), leniency), now.survey.in_use & problem.survey.tested
+    v = now.survey.conditioned.v
+    if len(v):  # as one more step would leave them
+        v = v - (now.survey.conditioned.matrix @ problem.system.solve(now.equations.gradient))[: len(v)]
+    found = Snoop(precision, as_stated, v, precision.hats, tested, tracks, redundancy)
     sample = np.concatenate([look.sample for look in looks])
-    sigma0 = estimate_sigma0(sample if len(sample) >= _FEW_RESIDUALS else np.append(sample, abs(standardised[tested])))
-    scales = of_survey_rows(problem, tested, standardised, shares, sigma0, critical)
-    most = _most_without_the_worst(problem, standardised, tracks)
-    image_redundancy = sum(look.redundancy for look in looks)
-    return Snoop(
-        precision, min(sigma0, most), np.minimum(scales, most), standardised, tracks, image_redundancy, leniency
-    )
-
-
-def _most_without_the_worst(problem: Problem, standardised: np.ndarray, tracks: list[Track]) -> float:
-    """In a small block one error can raise all residuals, and so the medians. If one explains half of the cost, no
-    scale is taken to be larger than what is left without it allows.
-    """
-    now = problem.now
-    if not 4 <= now.redundancy < _SMALL or problem.weights.loss != SQUARES:
-        return np.inf
-    explained = [standardised**2, *(track.v**2 / np.maximum(track.q.diagonal(), TESTABLE) for track in tracks)]
-    left = now.cost - np.concatenate(explained).max(initial=0.0)
-    if not 0 <= left < 0.5 * now.cost:
-        return np.inf
-    return max(np.sqrt(left / (now.redundancy - 1)) * (1 + 2 / np.sqrt(now.redundancy - 2)), 1.0)
+    if len(sample) < _FEW_RESIDUALS:
+        sample = np.append(sample, np.abs(found.standardised[found.shares > 0]))
+    return replace(found, limits=as_stated._replace(image=safe_scale(sample)))

@@ -17,6 +17,7 @@ from bundle.model.problem import Problem
 from bundle.model.rays.subblock import Subblock
 from bundle.model.unknowns.point import Points
 from bundle.numerics.indices import PACKED_3
+from bundle.precision.beside import LocalMoves, Moves
 
 MOST_PARTS = 16
 
@@ -49,6 +50,8 @@ class Inner:
     """(BᵀB)⁻¹ Bᵀ Σ B (BᵀB)⁻¹."""
     on_nodes: np.ndarray
     """The nodes' rows of Y."""
+    of_doubt: np.ndarray
+    """DᵀB. The effects' doubt adds D Dᵀ to Σ, and that is in the others too."""
 
     def transformed(self, cofactors: np.ndarray, g: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Blocks of S Σ Sᵀ, from those of Σ and the same rows of G and of Y."""
@@ -88,13 +91,26 @@ def _reduce(subblock: Subblock, defect: Defect) -> tuple[np.ndarray, np.ndarray,
     return reduced, b.T @ b, pull.T @ pull
 
 
-def of_tracks(subblock: Subblock, inner: Inner, cofactors: np.ndarray) -> np.ndarray:
+def _of_doubt(subblock: Subblock, defect: Defect, doubt: LocalMoves) -> np.ndarray:
+    """Its tie points' share of DᵀB."""
+    points, share = _tie_points(subblock, defect), np.zeros((doubt.of_nodes.shape[1], defect.basis.shape[2]))
+    for some, moved in doubt.of_points(subblock):
+        share[some] = np.tensordot(moved[points.chosen], points.g[points.chosen], ((0, 1), (0, 1)))
+    return share
+
+
+def of_tracks(subblock: Subblock, inner: Inner, cofactors: np.ndarray, doubt: LocalMoves | None) -> np.ndarray:
     """Transform a subblock's points. `inner.on_nodes` is on its own columns."""
     points, jacobian = _tie_points(subblock, inner.defect), subblock.linearised.jacobian
     y, steps = points.inverse @ points.pull, np.empty((len(points.g), 3))
     for motion in range(y.shape[2]):
         on_tracks.point_steps(subblock.tracks, jacobian, inner.on_nodes[:, motion].copy(), 0.0, steps)
         y[:, :, motion] += steps
+    if doubt is not None:  # its nodes are in `on_nodes` already
+        for some, moved in doubt._replace(
+            of_warps=doubt.of_warps @ inner.of_doubt, of_nodes=0 * inner.on_nodes
+        ).of_points(subblock):
+            y[:, :, some] += moved
     return inner.transformed(cofactors, points.g, y)
 
 
@@ -120,7 +136,7 @@ def _find_defect(problem: Problem, points: np.ndarray | None) -> Defect:
     return Defect(basis, selection.parts[selection.station][selection.slot], points)
 
 
-def inner_constraints(problem: Problem, points: np.ndarray | None) -> Inner | None:
+def inner_constraints(problem: Problem, points: np.ndarray | None, doubt: Moves | None) -> Inner | None:
     """Over these of the block's points, or all. None if the block has too many parts."""
     if problem.selection.parts.max() >= MOST_PARTS:
         return None
@@ -136,4 +152,9 @@ def inner_constraints(problem: Problem, points: np.ndarray | None) -> Inner | No
             "the datum points do not hold the network; give each part at least three that are not on a line"
         )
     on_nodes, inverse = np.stack([system.solve(column.copy()) for column in reduced.T], axis=1), np.linalg.inv(normal)
-    return Inner(defect, inverse, inverse @ (sum(owns) + reduced.T @ on_nodes) @ inverse, on_nodes)
+    middle, of_doubt = sum(owns) + reduced.T @ on_nodes, np.zeros((0, len(normal)))
+    if doubt is not None:
+        of_doubt = np.tensordot(doubt.at(problem.columns[Points]), retained, ((0, 1), (0, 1)))
+        of_doubt += sum(problem.each(_of_doubt, lambda k: (defect, doubt.local(k))))
+        on_nodes += doubt.of_nodes @ of_doubt
+    return Inner(defect, inverse, inverse @ (middle + of_doubt.T @ of_doubt) @ inverse, on_nodes, of_doubt)

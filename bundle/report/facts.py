@@ -37,6 +37,11 @@ class Facts:
         return self.outcome.tests is not None
 
     @property
+    def modelled(self) -> bool:
+        """Whether the standard deviations allow for systematic errors."""
+        return self.outcome.doubt is not None
+
+    @property
     def tested(self) -> bool:
         return self.statistics and self.result.redundancy > 0
 

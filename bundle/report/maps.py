@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bundle.precision.measures import POWER
+from bundle.noise.model import POWER, leniency_of
 from bundle.report import marks
 from bundle.report.chart import FULL, HALF, Axis, Chart, figure
 from bundle.report.digest import POORLY_CHECKED
@@ -195,7 +195,7 @@ def reliability_map(facts: Facts) -> Html:
     if weak.sum() <= _MOST_SYMBOLS:
         names = facts.result.control["point"][weak].tolist()
         chart.marks(chart.at(facts.scene.surveyed[weak]), Mark("triangle", RED), "poorly checked control", names)
-    least = (facts.outcome.critical + POWER) / POORLY_CHECKED**0.5
+    least = (facts.outcome.critical * leniency_of(facts.outcome.problem) + POWER) / POORLY_CHECKED**0.5
     caption = (
         f"Poorly checked means a redundancy number below {POORLY_CHECKED}, where an error must exceed {least:.0f} "
         "sigmas to be found four times out of five; or a point with two rays, where one along their base is never "

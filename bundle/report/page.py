@@ -9,6 +9,7 @@ import numpy as np
 
 from bundle.report import coverage, maps, noise, plots, rigs, tables
 from bundle.report.chart import figures
+from bundle.report.effects import effects_table
 from bundle.report.facts import Facts, gather
 from bundle.report.markup import Html, document, join, note, percent, tag
 from bundle.report.run import run_tables
@@ -39,6 +40,7 @@ def render(facts: Facts) -> str:
         ("accuracy", "Accuracy", _accuracy(facts)),
         *((name, name.capitalize(), tables.survey_table(facts, name)) for name in facts.result.survey_tables),
         ("precision", "Precision", _precision(facts)),
+        ("effects", "Systematic errors", effects_table(facts) if facts.modelled else None),
         ("reliability", "Reliability and blunders", _reliability(facts)),
         ("residuals", "Residuals", _residuals(facts)),
         ("cameras", "Cameras", _cameras(facts)),

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from math import erfc
+from typing import Any
 
 import numpy as np
 
 from blocks.cameras import Camera
 from blocks.names import Names
+from bundle.findings import Code, Finding, grounds_of, notes_of, warnings_of
 from bundle.report.digest import POORLY_CHECKED
 from bundle.report.facts import Facts
 from bundle.report.markup import EMPTY, Html, fixed, join, listed, number, percent, tag
@@ -20,22 +22,25 @@ def verdict(facts: Facts) -> Html:
     result, steps = facts.result, list(next_steps(facts))
     sentences = (_convergence(facts), _global_test(facts), _accuracy(facts), _removed(facts))
     items = [tag("li", text, " ", tag("a", "Details", href=f"#{place}", class_="screen")) for text, place in steps]
-    mends = [
-        tag("li", mend["reason"], " To repeat the mend, give ", tag("code", mend["options"]), ".")
-        for mend in result.mends
-    ]
-    shown = (*result.reasons, *(mend["reason"] for mend in result.mends))
-    warnings = [text for text in result.warnings if not text.startswith(shown)]
+    findings = [Finding.of_shown(shown) for shown in result.findings]
+    grounds, mends = grounds_of(findings), [_mend(mend) for mend in result.mends]
+    others = [finding for finding in findings if finding not in grounds and finding.code is not Code.MEND]
     return join(
         _headline(facts),
-        tag("ul", (tag("li", reason) for reason in result.reasons)) if result.reasons else None,
+        tag("ul", (tag("li", finding.text) for finding in grounds)) if grounds else None,
         _tiles(facts),
         (tag("p", sentence) for sentence in sentences),
         [tag("h3", "Mends"), tag("ul", mends)] if mends else None,
-        _sentences("Warnings", warnings),
+        _sentences("Warnings", warnings_of(others)),
         [tag("h3", "What to look at next"), tag("ol", items)] if items else None,
-        _sentences("Notes on what was assumed", result.notes),
+        _sentences("Notes on what was assumed", notes_of(others)),
     )
+
+
+def _mend(mend: dict[str, Any]) -> Html:
+    if not mend["options"]:
+        return tag("li", mend["reason"], " That was allowed for.")
+    return tag("li", mend["reason"], " To repeat the mend, give ", tag("code", mend["options"]), ".")
 
 
 def _sentences(heading: str, sentences: list[str]) -> Html:

@@ -1,20 +1,30 @@
-"""The adjusted block: the input with the adjusted values as its start values, and without what was removed."""
+"""The adjusted block: the input with the adjusted values as its start values and the mends as its settings, and without
+what was removed.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
 from blocks.block import Block, Observations
+from bundle.causes.focal_length import released
+from bundle.hypotheses.descriptions import ADDED_TO
+from bundle.hypotheses.mends import mended
 from bundle.model.survey import Survey
-from bundle.precision.assumed import with_estimated_sigmas
+from bundle.noise.model import with_estimated_sigmas
 from bundle.results.outcome import Outcome
 
 
 def adjusted_block(outcome: Outcome) -> Block:
     problem, collection = outcome.problem, outcome.collection
     survey = Survey.of(replace(problem.survey.setting, block=with_estimated_sigmas(problem, problem.block)))
-    block = problem.unknowns.written_into(survey.setting.block, problem.values)
-    block = survey.without(block, ~problem.weights.marks.in_use)
+    values = problem.values
+    for one in (one for one in outcome.mends if one.effect.name in ADDED_TO):
+        kind = ADDED_TO[one.effect.name]
+        values = values.changed(kind, one.values[None] * problem.unknowns[kind].unit)
+    block = survey.without(problem.unknowns.written_into(survey.setting.block, values), ~problem.weights.marks.in_use)
+    block = mended(block, (one.mend for one in outcome.mends if not one.mend.is_of_the_cameras))
+    block = released(block, outcome.given)
     points = np.full((len(block.points), 3), np.nan)
     for bucket in collection.points.numbers():
         arrays = collection.points.get(bucket)

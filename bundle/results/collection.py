@@ -18,8 +18,10 @@ from bundle.model.problem import Problem
 from bundle.model.rays.collinearity import NEAR
 from bundle.model.rays.steps import points_aside
 from bundle.model.rays.subblock import Subblock, on_subblock
+from bundle.noise.model import Limits
 from bundle.numerics.indices import PACKED_2, PACKED_3, in_groups
 from bundle.precision import inner as inner_constraints
+from bundle.precision.beside import LocalMoves, Moves
 from bundle.precision.inner import Inner
 from bundle.precision.measures import measures
 from bundle.results.table import make_batch, spread
@@ -57,7 +59,9 @@ class Piece(NamedTuple):
     """The retained point of each of their rays that is in use."""
 
 
-def _collect(subblock: Subblock, frame: Frame, statistics: bool, inner: Inner | None) -> Piece:
+def _collect(
+    subblock: Subblock, frame: Frame, statistics: bool, inner: Inner | None, doubt: LocalMoves | None
+) -> Piece:
     origin, live, own = subblock.origin, subblock.live, subblock.findings
     photo, point = origin.photos.astype(np.int32)[subblock.measurements.photo], origin.point.repeat(subblock.ray_counts)
     used, kept = (subblock.ray_counts, slice(None)) if live.all() else (subblock.by_track(live), live)
@@ -65,7 +69,8 @@ def _collect(subblock: Subblock, frame: Frame, statistics: bool, inner: Inner | 
     residuals |= _residuals(subblock, kept, statistics)
     if subblock.state.view.weighting[0] != SQUARES:
         residuals["weight"] = (subblock.linearised.scale[kept] ** 2).astype(np.float32)
-    points = _points(subblock, used, frame, statistics, inner)
+        residuals["tied"] = subblock.is_tie_point.repeat(subblock.ray_counts)[kept]
+    points = _points(subblock, used, frame, statistics, inner, doubt)
     errors = np.einsum("nij,nj->ni", subblock.colouring(own.index), own.error)
     found = RayFindings(
         replace(own.renumbered(origin.row[own.index]), error=errors), photo[own.index], point[own.index]
@@ -76,18 +81,22 @@ def _collect(subblock: Subblock, frame: Frame, statistics: bool, inner: Inner | 
     return Piece(points, residuals, found, Aside(*points_aside(subblock)), far, retained)
 
 
-def _points(subblock: Subblock, rays: np.ndarray, frame: Frame, statistics: bool, inner: Inner | None) -> Arrays:
+def _points(
+    subblock: Subblock, rays: np.ndarray, frame: Frame, statistics: bool, inner: Inner | None, doubt: LocalMoves | None
+) -> Arrays:
     sound = np.flatnonzero(subblock.is_located)
     local = subblock.state.points[sound]
     position = frame.from_local(local) if len(local) else local
     points = {"point": subblock.origin.point[sound], "position": position, "rays": rays[sound]}
     if not statistics:
         return points
-    if inner is None and frame.cartesian:
+    if inner is None and doubt is None and frame.cartesian:
         return points | {"cofactors": subblock.hats.cofactors[sound]}
     full = subblock.hats.cofactors[:, PACKED_3]
+    for _, moved in doubt.of_points(subblock) if doubt is not None else ():
+        full += np.einsum("nik,njk->nij", moved, moved)
     if inner is not None:
-        full = inner_constraints.of_tracks(subblock, inner, full)
+        full = inner_constraints.of_tracks(subblock, inner, full, doubt)
     return points | {"cofactors": in_user_system(frame, local, full[sound])[:, *np.triu_indices(3)]}
 
 
@@ -95,7 +104,7 @@ def _residuals(subblock: Subblock, rays: Any, statistics: bool) -> dict[str, np.
     """As `Collection.residual_arrays` has them."""
     whitened = -subblock.linearised.residuals(rays)
     if len(subblock.measurements.shape) == 0:
-        sigma = 1 / subblock.rays().weight[rays]
+        sigma = 1 / subblock.weights()[rays]
         arrays = {"v": whitened * sigma[:, None], "sigma": sigma}
         return arrays | {"r": 1 - subblock.hats.hats[rays, ::2]} if statistics else arrays
     # With W the whitening and P = WᵀW, each axis is tested by P v, whose cofactors are Wᵀ Q W.
@@ -195,19 +204,20 @@ class Collection:
         """
         return self._in_order(self.residuals, "row")
 
-    def residual_batches(self, sigma0: float, critical: float) -> Iterator[pa.RecordBatch]:
+    def residual_batches(self, sigma0: float, limits: Limits, critical: float) -> Iterator[pa.RecordBatch]:
         for arrays in self.residual_arrays():
             columns: dict[str, Any] = {
                 "photo": self.block.photos.names.take(arrays["photo"]),
                 "point": self.block.points.names.take(arrays["point"]),
             }
-            figures = {"v": arrays["v"]} | measures(*Tested.of(arrays), sigma0, critical, arrays.get("r"))
+            detectable = limits.detectable_in_rays(critical, arrays["tied"][:, None] if "tied" in arrays else True)
+            figures = {"v": arrays["v"]} | measures(*Tested.of(arrays), sigma0, detectable, arrays.get("r"))
             for prefix, values in figures.items():
                 columns |= spread("xy", values, prefix)
             yield make_batch(columns | {name: arrays[name] for name in arrays.keys() & {"weight"}})
 
 
-def collect(problem: Problem, statistics: bool, inner: Inner | None) -> Collection:
+def collect(problem: Problem, statistics: bool, inner: Inner | None, doubt: Moves | None) -> Collection:
     system, block = problem.system, problem.block
     # In memory one bucket will do. Otherwise a bucket is what is held while a table is written.
     store, pieces = system.executor.store, {}
@@ -216,7 +226,7 @@ def collect(problem: Problem, statistics: bool, inner: Inner | None) -> Collecti
 
     def arguments(k: int) -> tuple:
         own = None if inner is None else replace(inner, on_nodes=inner.on_nodes[system.tree.partitions[k].columns])
-        return problem.frame, statistics, own
+        return problem.frame, statistics, own, None if doubt is None else doubt.local(k)
 
     # Each piece of a bucket may become a file, so neighbours' rows are then sorted together.
     groups = in_groups([part.rays for part in system.tree.partitions], 1 if store.capacity is None else _ROWS)

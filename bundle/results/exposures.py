@@ -22,10 +22,10 @@ def joint_cofactors(outcome: Outcome, own: np.ndarray, shared: np.ndarray) -> np
 
     The selected inverse keeps only each node's own block, so each distinct shared column costs a solution.
     """
-    system, across = outcome.problem.system, np.zeros((*own.shape, shared.shape[1]))
+    across = np.zeros((*own.shape, shared.shape[1]))
     for column in np.unique(shared[shared >= 0]) if outcome.tests is not None else ():
         row, at = np.nonzero(shared == column)
-        across[row, :, at] = np.append(system.solve(np.eye(1, system.size, column)[0]), 0.0)[own[row]]
+        across[row, :, at] = outcome.cofactors_with(column)[own[row]]
     return np.block([[outcome.cofactors(own), across], [across.mT, outcome.cofactors(shared)]])
 
 

@@ -24,6 +24,7 @@ TABLES = (
     "blunders",
     "navigation",
     "navigation_parameters",
+    "effects",
     "correlations",
     "groups",
     "set_aside",

@@ -38,19 +38,26 @@ def noise_model(problem: Problem) -> dict[str, Any]:
     return model | {"classes": [entry for entry in entries if entry["measurements"]]}
 
 
-def _weights(subblock: Subblock) -> tuple[np.ndarray, np.ndarray]:
-    live = subblock.live
-    relative = subblock.linearised.scale * subblock.rays().weight / subblock.measurements.weight
-    return subblock.origin.row[live], relative[live]
+def _as_used(subblock: Subblock) -> tuple[np.ndarray, ...]:
+    relative = (
+        np.where(subblock.live, subblock.linearised.scale, 1.0) * subblock.weights() / subblock.measurements.weight
+    )
+    return subblock.origin.row, subblock.rays().xy, relative
 
 
-def with_learned_sigmas(problem: Problem, block: Block) -> Block:
-    """The block with each measurement's sigmas as its class and its weight have left them."""
-    if problem.weights.loss != TAIL and len(problem.weights.noise.factors) == 0:
-        return block
-    factors = np.ones(len(block.observations))
-    for rows, relative in problem.each(_weights):
-        factors[rows] = 1 / (relative * problem.weights.factors.image)
-    own = block.observations.with_columns(["sigma"], block.sigma_image)
+def as_adjusted(problem: Problem) -> Block:
+    """The block with its observations as they were corrected, and their sigmas as they were weighted."""
+    block, weights, own = problem.block, problem.weights, problem.block.observations
+    for kind, rows in problem.survey:
+        value, factor = kind.stated.value.copy(), weights.factors.survey[problem.survey.kind[rows.start]]
+        value[kind.rows] -= weights.corrections.survey[rows] if len(weights.corrections.survey) else 0.0
+        block = kind.restated(block, value, factor * kind.stated.sigma)
+    factors, xy = np.full(len(own), weights.factors.image), np.array(own.xy[:])
+    for used, corrected, relative in problem.each(_as_used):
+        xy[used], factors[used] = corrected, 1 / relative
+    if weights.loss == TAIL or len(weights.noise.factors):
+        own = own.with_columns(["sigma"], block.sigma_image)
     scaled = {name: factors * column[:] for name, column in own.columns().items() if name.startswith("sigma")}
-    return replace(block, observations=replace(own, **scaled))
+    return replace(
+        block, sigma_image=weights.factors.image * block.sigma_image, observations=replace(own, xy=xy, **scaled)
+    )

@@ -6,6 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from blocks import rotations
+from blocks.block import Block
+from bundle.hypotheses.descriptions import Mended
 from bundle.model import datum
 from bundle.model.observations.kind import Figures, Observation
 from bundle.model.problem import Problem
@@ -14,6 +16,7 @@ from bundle.model.selection import SetAside
 from bundle.model.unknowns.point import Points
 from bundle.molnar.snooping import Snoop
 from bundle.precision import inner as inner_constraints
+from bundle.precision.beside import Moves
 from bundle.precision.inner import Inner
 from bundle.precision.measures import measures
 from bundle.results.collection import Aside, Collection
@@ -33,6 +36,8 @@ def explained(problem: Problem, aside: Aside) -> list[SetAside]:
 class Outcome:
     """Without statistics, `tests` is None and standard deviations are NaN."""
 
+    given: Block
+    """Before any mend."""
     problem: Problem
     tests: Snoop | None
     inner: Inner | None
@@ -42,6 +47,10 @@ class Outcome:
     critical: float
     command: str | None
     """The command line that repeats the run; None if only Python can."""
+    doubt: Moves | None
+    """A root of what the effects add to the cofactors."""
+    mends: list[Mended]
+    """Those that are corrections, and no unknowns of the problem."""
 
     @property
     def unit(self) -> float:
@@ -60,7 +69,15 @@ class Outcome:
     def cofactors(self, columns: np.ndarray) -> np.ndarray:
         if self.tests is None:
             return np.full((*columns.shape, columns.shape[1]), np.nan)
-        return self.problem.columns.cofactors(self.tests.precision.blocks, columns)
+        cofactors = self.problem.columns.cofactors(self.tests.precision.blocks, columns)
+        return cofactors if self.doubt is None else cofactors + self.doubt.at(columns) @ self.doubt.at(columns).mT
+
+    def cofactors_with(self, column: int) -> np.ndarray:
+        """Of every unknown with one, and then a 0 for what is held. It costs a solution."""
+        across = self.problem.system.solve(np.eye(1, self.problem.system.size, column)[0])
+        return np.append(
+            across if self.doubt is None else across + self.doubt.of_nodes @ self.doubt.of_nodes[column], 0.0
+        )
 
     def sigmas(self, cofactors: np.ndarray) -> np.ndarray:
         return self.sigma0 * np.sqrt(np.maximum(np.einsum("nii->ni", cofactors), 0.0))
@@ -89,11 +106,12 @@ class Outcome:
         residual = np.where(problem.present[rows], now.residuals[rows], np.nan) / kind.unit
         unknown = np.full(len(residual), np.nan)
         if self.tests is None:
-            return Figures(residual, unknown, measures(residual, unknown, unknown, self.sigma0, self.critical))
+            return Figures(residual, unknown, measures(residual, unknown, unknown, self.sigma0, np.nan))
         precision, tested = self.tests.precision, now.conditioned
-        share, sigma = np.where(now.in_use[rows], 1 - precision.hats[rows], np.nan), tested.sigma[rows] / kind.unit
+        share, sigma = np.where(now.in_use[rows], 1 - self.tests.hats[rows], np.nan), tested.sigma[rows] / kind.unit
+        detectable = self.tests.limits.detectable_in_the_survey(self.critical)[rows]
         found = measures(
-            -tested.v[rows] * sigma, sigma, share, self.sigma0, self.critical, precision.redundancy_numbers[rows]
+            -tested.v[rows] * sigma, sigma, share, self.sigma0, detectable, precision.redundancy_numbers[rows]
         )
         adjusted = self.sigma0 * np.sqrt(np.maximum(self._adjusted_cofactors[rows], 0.0)) / kind.unit
         return Figures(residual, np.where(np.isnan(residual), np.nan, adjusted), found)
@@ -103,7 +121,10 @@ class Outcome:
         """Of the adjusted value of each of the survey's rows. They are NaN for a correlated one."""
         assert self.tests is not None
         problem, now = self.problem, self.problem.now.survey
-        cofactors = self.tests.precision.hats * (now.conditioned.sigma / now.conditioned.scale) ** 2
+        hats = self.tests.precision.hats
+        if self.doubt is not None:  # of what the unknowns alone make of it
+            hats = hats + sum((now.conditioned.matrix @ move)[: len(hats)] ** 2 for move in self.doubt.of_nodes.T)
+        cofactors = hats * (now.conditioned.sigma / now.conditioned.scale) ** 2
         if self.inner is not None:  # a check may measure what the datum leaves open
             moved = datum.changes(problem.survey, problem.values, now.derivatives)
             g = self.inner.defect.rows(moved[:, None], datum.part_of_rows(problem.survey))

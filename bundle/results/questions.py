@@ -117,13 +117,17 @@ def covariance(outcome: Outcome, photos: list[str], points: list[str], cameras: 
     problem, inner = outcome.problem, outcome.inner
     wanted = [*_photos(outcome, photos), *_points(outcome, points), *_cameras(outcome, cameras)]
     functions = queries.join([one.functions for one in wanted], problem.system.size)
-    cofactors = functions.cofactors(problem)
+    cofactors, by_the_warps = functions.cofactors(problem), np.zeros((len(functions), len(outcome.doubt or ())))
+    if outcome.doubt is not None:
+        by_the_warps[functions.point >= 0] = outcome.doubt.of_tie_points(functions.point[functions.point >= 0][::3])
+        moved = functions.g @ outcome.doubt.of_nodes + by_the_warps
+        cofactors += moved @ moved.T
     if inner is not None and len(functions):
         g = np.concatenate(
             [inner.defect.rows(one.moved[None], problem.selection.parts[[one.station]])[0] for one in wanted]
         )
         y = functions.on_points() @ (g * inner.defect.chosen(functions.point)[:, None]) + functions.g @ inner.on_nodes
-        cofactors = inner.transformed(cofactors, g, y)
+        cofactors = inner.transformed(cofactors, g, y + by_the_warps @ inner.of_doubt)
     to_user = block_diag(np.zeros((0, 0)), *(one.to_user for one in wanted))
     names = [name for one in wanted for name in one.names]
     return Labelled(outcome.sigma0**2 * to_user @ cofactors @ to_user.T, names, list(names))

@@ -1,6 +1,6 @@
 """The warnings that the finished adjustment gives rise to."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -8,27 +8,36 @@ from blocks.names import Names
 from bundle.causes.rigs import misfitting_stations
 from bundle.causes.support import Losses
 from bundle.causes.undeclared import undeclared_rigs
+from bundle.findings import Code, Finding, Severity, subjects_at
+from bundle.model.losses import TAIL
 from bundle.model.observations.kind import Observation
 from bundle.model.unknowns.camera import Cameras
 from bundle.results.outcome import Outcome
 from bundle.results.table import Table
-from bundle.wording import Doubt, counted
+from bundle.wording import counted
 
 _CORRELATED = 0.95
 _POORLY_KNOWN = 20.0  # image sigmas by which one standard deviation of a parameter moves the typical measurement
 
 
-def remarks(outcome: Outcome, blunders: Table, control: Table, correlations: Table, eliminating: bool) -> Iterator[str]:
-    yield from (entry.sentence() for entry in outcome.points_aside)
+def remarks(
+    outcome: Outcome, blunders: Table, control: Table, correlations: Table, eliminating: bool
+) -> Iterator[Finding]:
+    yield from (entry.finding() for entry in outcome.points_aside)
     if len(far := outcome.collection.far_points):
-        yield (
+        yield Finding(
+            Code.FAR_POINTS,
+            Severity.WARNING,
             f"The position of {counted(len(far), 'far point')} is undetermined, since the rays have almost no base: "
-            f"{outcome.problem.block.points.names.listing(far)}. Those rays still help to orient the photos."
+            f"{outcome.problem.block.points.names.listing(far)}. Those rays still help to orient the photos.",
+            subjects=subjects_at(outcome.problem.block.points.names, far),
         )
     if outcome.problem.now.redundancy < 1:
-        yield Doubt(
-            "The block has no redundancy: nothing checks it, and its standard deviations rest on the "
-            "given sigmas alone."
+        yield Finding(
+            Code.NO_REDUNDANCY,
+            Severity.DOUBT,
+            "The block has no redundancy: nothing checks it, and its standard deviations rest on the given "
+            "sigmas alone.",
         )
     if outcome.tests is not None:
         yield from _blunders(outcome, blunders, eliminating)
@@ -37,14 +46,17 @@ def remarks(outcome: Outcome, blunders: Table, control: Table, correlations: Tab
     yield from undeclared_rigs(outcome.problem.block, outcome.problem.selection.photos, outcome.problem.photos)
 
 
-def _blunders(outcome: Outcome, table: Table, eliminating: bool) -> Iterator[str]:
+def _blunders(outcome: Outcome, table: Table, eliminating: bool) -> Iterator[Finding]:
     kind, removed = table["kind"], table["action"] == "removed"
     problem, retained = outcome.problem, outcome.problem.retained
     if len(lost := retained.point[~outcome.living & (retained.control >= 0)]):
         names = problem.block.points.names.take(lost)
-        yield (
+        yield Finding(
+            Code.BLUNDERS_REMOVED,
+            Severity.WARNING,
             "Control points removed whole, since their measurements and their coordinates disagree: "
-            f"{', '.join(names)}."
+            f"{', '.join(names)}.",
+            subjects=tuple(names),
         )
     selection, found = problem.selection, outcome.collection.found
     gone = selection.slot[found.photo[found.findings.removed]]
@@ -52,47 +64,67 @@ def _blunders(outcome: Outcome, table: Table, eliminating: bool) -> Iterator[str
     if problem.block.rigs and outcome.tests is not None:
         yield from misfitting_stations(problem, outcome.tests.sigma0, removed_of_photos)
     yield from _of_losses(outcome, removed_of_photos)
-    for action, chosen in (("removed as blunders", removed), ("suspect, but kept", ~removed)):
+    for code, chosen in ((Code.BLUNDERS_REMOVED, removed), (Code.BLUNDERS_KEPT, ~removed)):
         for title, one in outcome.tested_kinds.items():
             if len(rows := np.flatnonzero(chosen & (kind == title))):
-                yield from _of_survey(table, rows, one, action)
-    if eliminating and (kept := ~removed).any():
+                yield from _of_survey(table, rows, one, code)
+    weighed_down = np.zeros(len(removed), bool)
+    weighed_down[: len(found.point)] = problem.selection.tie_points[found.point] & (problem.weights.loss == TAIL)
+    if eliminating and (kept := ~removed & ~weighed_down).any():
         beyond_chance = (table["statistic"][kept] > 2 * outcome.critical).any()
-        yield (Doubt if beyond_chance else str)(_kept(len(set(table["group"][kept]))))
+        yield _kept(table, kept, Severity.DOUBT if beyond_chance else Severity.WARNING)
 
 
-def _of_losses(outcome: Outcome, removed_of_photos: np.ndarray) -> Iterator[str]:
+def _of_losses(outcome: Outcome, removed_of_photos: np.ndarray) -> Iterator[Finding]:
     selection, names = outcome.problem.selection, outcome.problem.block.photos.names
     rays, lost = (np.bincount(selection.station, counts) for counts in (selection.measurements, removed_of_photos))
     most_lost = 2 * removed_of_photos > selection.measurements
     many_lost = Losses(rays, lost).cast_doubt()[selection.station] & ~most_lost
     for spoilt, loss in ((most_lost, "most measurements"), (many_lost, "unusually many of only a few measurements")):
         if len(photos := selection.photos[spoilt]):
-            yield Doubt(
+            yield Finding(
+                Code.MANY_BLUNDERS,
+                Severity.DOUBT,
                 f"{counted(len(photos), 'photo')} lost {loss} as blunders, so what is left may agree by chance: "
-                f"{names.listing(photos)}. Check the image, its name and its camera."
+                f"{names.listing(photos)}.",
+                "Check the image, its name and its camera.",
+                subjects_at(names, photos),
             )
 
 
-def _of_survey(table: Table, rows: np.ndarray, kind: Observation, action: str) -> Iterator[str]:
+def _of_survey(table: Table, rows: np.ndarray, kind: Observation, code: Code) -> Iterator[Finding]:
     """What belongs to photos may be much, and is counted. Anything else is listed with its estimated error."""
+    action = "removed as blunders" if code is Code.BLUNDERS_REMOVED else "suspect, but kept"
     if "photo" in kind.name_columns:
         photos = Names(dict.fromkeys(table["photo"][rows]))
-        yield f"{counted(len(rows), kind.noun)} {action}, in {photos.listing(np.arange(len(photos)))}."
+        statement = f"{counted(len(rows), kind.noun)} {action}, in {photos.listing(np.arange(len(photos)))}."
+        yield Finding(code, Severity.WARNING, statement, subjects=tuple(photos))
     elif len(rows := rows[np.isfinite(table["estimate"][rows])]):
         names = (" to ".join(table[column][row] for column in kind.name_columns) for row in rows)
         entries = zip(table["component"][rows], names, table["estimate"][rows], strict=True)
-        yield f"{kind.noun.capitalize()}s {action}: {', '.join('{} of {} ({:+.3g})'.format(*one) for one in entries)}."
+        listing = ", ".join("{} of {} ({:+.3g})".format(*one) for one in entries)
+        statement = f"{kind.noun.capitalize()}s {action}: {listing}."
+        yield Finding(code, Severity.WARNING, statement, subjects=_named_in(table, rows, kind.name_columns))
 
 
-def _kept(count: int) -> str:
-    return (
-        f"{counted(count, 'blunder')} could not be removed, since the observations concerned cannot be told apart or "
-        "spared: without them, photos or the datum would be undetermined. The table blunders has them as reported."
+def _kept(table: Table, kept: np.ndarray, severity: Severity) -> Finding:
+    return Finding(
+        Code.BLUNDERS_KEPT,
+        severity,
+        f"{counted(len(set(table['group'][kept])), 'blunder')} could not be removed, since the observations concerned "
+        "cannot be told apart or spared: without them, photos or the datum would be undetermined. The table blunders "
+        "has them as reported.",
+        subjects=_named_in(table, np.flatnonzero(kept), ("photo", "point", "to")),
     )
 
 
-def _check_points(outcome: Outcome, table: Table) -> Iterator[str]:
+def _named_in(table: Table, rows: np.ndarray, columns: Iterable[str]) -> tuple[str, ...]:
+    """Each name in these cells, once."""
+    cells = np.column_stack([table[column][rows] for column in columns])
+    return tuple(filter(None, dict.fromkeys(cells.flat)))
+
+
+def _check_points(outcome: Outcome, table: Table) -> Iterator[Finding]:
     control = outcome.problem.block.control
     rows = control.names.find(table["point"])
     errors, sigma = (
@@ -110,10 +142,11 @@ def _check_points(outcome: Outcome, table: Table) -> Iterator[str]:
             far
         ].any()  # of so many, one may pass the limit
         text = f"Check points that are farther off than their precision allows: {', '.join(entries[:12])}{more}."
-        yield Doubt(text) if beyond_chance else text
+        severity = Severity.DOUBT if beyond_chance else Severity.WARNING
+        yield Finding(Code.CHECK_POINTS, severity, text, subjects=tuple(table["point"][far.any(axis=1)]))
 
 
-def _correlations(outcome: Outcome, table: Table) -> Iterator[str]:
+def _correlations(outcome: Outcome, table: Table) -> Iterator[Finding]:
     """Terms of one lens model always trade against each other, which harms no result. What matters is a parameter that
     trades against the photos, and is so poorly known that this moves them.
     """
@@ -126,14 +159,18 @@ def _correlations(outcome: Outcome, table: Table) -> Iterator[str]:
             for row in rows
             if row["camera"] == camera
         )
-        yield (
+        yield Finding(
+            Code.CORRELATIONS,
+            Severity.WARNING,
             f"Camera {camera} has strongly correlated parameters, which the block can hardly tell apart: {pairs}. "
-            "The standard deviations allow for that. To do better, give them priors, or add navigation or "
-            "oblique photos."
+            "The standard deviations allow for that.",
+            "To do better, give them priors, or add navigation or oblique photos.",
+            (camera,),
         )
     if len(cameras) > 3:
         more = counted(len(cameras) - 3, "more camera")
-        yield f"{more} with strongly correlated parameters: see the table correlations."
+        statement = f"{more} with strongly correlated parameters: see the table correlations."
+        yield Finding(Code.CORRELATIONS, Severity.WARNING, statement, subjects=tuple(cameras[3:]))
 
 
 def _is_poorly_known(outcome: Outcome, row: dict) -> bool:

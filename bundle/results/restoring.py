@@ -103,7 +103,8 @@ def _with_deviations(block: Block, path: Path, reading: Reading) -> Block:
 
 
 def _with_mounting(block: Block, path: Path, reading: Reading) -> Block:
-    rows, navigation = _table(path, reading, ("parameter", "component"), ("value",)).read(), block.navigation
+    rows, navigation = _table(path, reading, ("parameter", "component", "strip"), ("value",)).read(), block.navigation
+    rows = rows.take(np.asarray(rows.names("strip")) == "")
     found = dict(
         zip(zip(rows.names("parameter"), rows.names("component"), strict=True), rows.number("value"), strict=True)
     )

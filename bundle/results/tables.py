@@ -7,6 +7,9 @@ import numpy as np
 from blocks import rotations
 from blocks.names import Names
 from bundle.causes.weaknesses import set_aside
+from bundle.hypotheses.descriptions import rows_of
+from bundle.hypotheses.effects import Effect
+from bundle.hypotheses.explanation import Explanation
 from bundle.model.marks import Findings
 from bundle.model.observations.attitude import Attitudes
 from bundle.model.observations.control import ControlPoints
@@ -16,9 +19,9 @@ from bundle.model.selection import SetAside
 from bundle.model.unknowns.camera import Cameras, places
 from bundle.model.unknowns.kind import OPK, XYZ
 from bundle.model.unknowns.point import Points
+from bundle.noise.components import Component
 from bundle.numerics.indices import PACKED_3
 from bundle.precision import inner as inner_constraints
-from bundle.precision.components import Component
 from bundle.results.exposures import photo_cofactors, photo_columns
 from bundle.results.outcome import Outcome
 from bundle.results.table import Table, spread
@@ -91,7 +94,7 @@ def _with_photos(outcome: Outcome, camera: int, columns: np.ndarray) -> np.ndarr
     roots = np.sqrt(np.einsum("nij,njk,nik->ni", to_user, photo_cofactors(outcome, photos), to_user))
     typical = []
     for column in columns:
-        across = np.append(problem.system.solve(np.eye(1, problem.system.size, column)[0]), 0.0)[of_photos]
+        across = outcome.cofactors_with(column)[of_photos]
         across = np.einsum("nij,nj->ni", to_user @ by_unknowns, across) / roots
         typical.append(across[np.argsort(np.abs(across), axis=0)[len(across) // 2], np.arange(6)])
     return np.array(typical)
@@ -121,7 +124,13 @@ def _left_out(outcome: Outcome, kind: ControlPoints, residuals: np.ndarray) -> n
     (member, axis), sigma = kind.rows, now.sigma[rows]
     weights[member[own.row], axis[own.row], axis[own.col]] = own.data / sigma[own.row] / sigma[own.col]
     members = np.flatnonzero(kind.takes_part & problem.retained.free[kind.point].all(axis=1))
-    unexplained = np.eye(3) - outcome.cofactors(problem.columns[Points][kind.point[members]]) @ weights[members]
+    columns = problem.columns[Points][kind.point[members]]
+    cofactors = problem.columns.cofactors(outcome.tests.precision.blocks, columns)
+    if (effects := outcome.tests.effects) is not None:  # which would be estimated anew
+        moved = np.zeros((*residuals.shape, len(effects) - 1))
+        moved[member, axis] = effects.of_survey(rows)[:, 1:] * now.conditioned.sigma[rows, None]
+        cofactors = cofactors + moved[members] @ moved[members].mT
+    unexplained = np.eye(3) - cofactors @ weights[members]
     spared = np.linalg.eigvals(unexplained).real.min(axis=1) > 1e-9
     v = residuals[members[spared]]
     left_out[members[spared]] = np.linalg.solve(unexplained[spared], np.nan_to_num(v)[:, :, None])[:, :, 0] + 0 * v
@@ -155,7 +164,25 @@ def navigation_parameters_table(outcome: Outcome) -> Table:
         for member, at in np.argwhere(columns >= 0).tolist():
             strip = "" if list(kind.names) == ["block"] else kind.names[member]
             rows.append((kind.noun, strip, kind.elements(member)[at], values[member, at], sigmas[member, at]))
+    for mend, effect, values, sigmas in outcome.mends:
+        if effect.columns[0] >= problem.warps.size:
+            parameter = (
+                "boresight" if mend.mend.startswith("boresight") else mend.mend.partition(" by")[0].replace(" ", "_")
+            )
+            parts = ((parameter, member or effect.subject, component) for member, component in effect.labels)
+            rows += [(*part, value, sigma) for part, value, sigma in zip(parts, values, sigmas, strict=True)]
     return Table.of_rows(rows, parameter=str, strip=str, component=str, value=float, sigma=float)
+
+
+def effects_table(explanation: Explanation | None, corrected: list[Effect]) -> Table:
+    rows = []
+    for effect, probability, values, sigmas in rows_of(explanation) if explanation is not None else ():
+        action = "corrected" if effect in corrected else "in doubt"
+        for (member, component), value, sigma in zip(effect.labels, values, sigmas, strict=True):
+            subject = " ".join(filter(None, (effect.subject, member)))
+            rows += [(effect.name.value, subject, component, value, sigma, probability, action)] * bool(sigma)
+    words, numbers = dict.fromkeys(("effect", "subject", "component"), str), ("value", "sigma", "probability")
+    return Table.of_rows(rows, **words, **dict.fromkeys(numbers, float), action=str)
 
 
 def groups_table(components: list[Component]) -> Table:
@@ -184,7 +211,7 @@ def blunders_table(outcome: Outcome) -> Table:
         cells += [label.get(name, "") for label in labels]
 
     sigma = problem.now.survey.conditioned.sigma[rows] / problem.survey.unit[rows] if len(rows) else 1.0
-    scales = 1.0 if tests is None else np.append(np.full(len(of_rays), tests.sigma0), tests.scales[rows])
+    scales = 1.0 if tests is None else np.append(np.full(len(of_rays), tests.sigma0), tests.limits.survey[rows])
     both = Findings.joined([of_rays, of_survey])
     numbers = {
         "estimate": np.append(np.where(along_y, *of_rays.error.T[::-1]), of_survey.error[:, 0] * sigma),

@@ -34,12 +34,15 @@ class Tabulated:
     """The nonzeros of R for all unknowns but the tie points, whose own rows no ordering changes."""
     seconds: dict[str, float]
     """The time of each phase."""
+    findings: list[dict[str, Any]]
+    """All that the run has found, the gravest first: each with its code, severity, text, subjects and remedy. The
+    verdict, its reasons, the warnings and the notes come from these."""
     warnings: list[str]
     """Sentences that ask for a look or an action, the gravest first."""
     notes: list[str]
     """Sentences on what was assumed or found. They ask for no action."""
     mends: list[dict[str, Any]]
-    """Each change that the run made to the stated model, with the options that repeat it."""
+    """Each unusual effect that is beyond doubt, with the options that state it."""
     photos: Table
     """The adjusted poses, with their standard deviations."""
     points: Table
@@ -56,6 +59,8 @@ class Tabulated:
     """The residuals of the navigation data, with their tests."""
     navigation_parameters: Table
     """The estimated lever arm, boresight, lag, shifts and drifts."""
+    effects: Table
+    """What may be wrong with the stated model, and how probable that is."""
     correlations: Table
     """The correlations of the cameras' parameters."""
     groups: Table

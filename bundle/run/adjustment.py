@@ -6,14 +6,14 @@ from typing import Any
 
 from blocks.block import Block
 from blocks.errors import InputError
-from bundle.causes.mends import CAMERA_SETTINGS, NAVIGATION_SETTINGS, with_settings
 from bundle.execution.journal import Journal, Progress
-from bundle.execution.threads import WorkerLost, single_threaded_blas
+from bundle.execution.threads import single_threaded_blas
+from bundle.hypotheses.mends import CAMERA_SETTINGS, NAVIGATION_SETTINGS, with_settings
 from bundle.run.checkpoints import Checkpoints
+from bundle.run.loop import to_the_end
 from bundle.run.options import Options
-from bundle.run.result import Result, make_result
-from bundle.run.stages import advance
-from bundle.run.state import State, WayBack
+from bundle.run.result import Result
+from bundle.run.state import State
 from bundle.run.workspace import Workspace
 
 
@@ -41,8 +41,8 @@ def adjust(block: Block, *, progress: Progress | None = None, **options: Any) ->
         threads=None           all cores
         scheduler=None         the address of a Dask scheduler
 
-    `shift`, `drift`, `lever_arm`, `boresight`, `lag`, `stretches`, `navigation="none"`, `readout` and `affinity` are as
-    for `read`.
+    `shift`, `drift`, `lever_arm`, `boresight`, `lag`, `stretches`, `navigation="none"`, `estimate`, `readout` and
+    `affinity` are as for `read`.
 
     `progress(text, share)` is told what is being done. Raises `InputError` for bad input, and `AdjustmentError` if the
     block is not determined. Otherwise look at the result's `verdict`: one that is "failed" is not to be used.
@@ -75,20 +75,8 @@ def run(block: Block, workspace: Workspace, journal: Journal) -> Result:
             state = State(block, workspace, journal, resuming=workspace.options.resume, runs_to_the_end=True)
             if workspace.checkpoints:
                 state.checkpoints = Checkpoints(workspace.scratch, block, workspace.options, journal)
-            return _to_the_end(state)
+            return to_the_end(state)
     except BaseException:
         journal.say(*workspace.executor.warnings())
         workspace.close(failed=True)
         raise
-
-
-def _to_the_end(state: State) -> Result:
-    """A cluster can lose a worker in the middle of any task. The run then goes on from its last checkpoint."""
-    while True:
-        try:
-            advance(state)
-            with state.journal.phase("results", "Collecting the results"):
-                return make_result(state)
-        except WorkerLost:
-            state.stage = state.go_back(WayBack.LOST_WORKER)
-            state.resuming = True

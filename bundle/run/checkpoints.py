@@ -6,7 +6,8 @@ resumes. The items of format 2 are
 
     values              `Values`
     weights             `alive`, `loss`, and for "image" and each kind's key its `factor` and the `width` of the loss;
-                        `noise` has the tail's degrees of freedom, and then the classes' factors
+                        `noise` has the tail's degrees of freedom, and then the classes' factors; `sigma0` has the
+                        noise's allowance and unit; and `warps`, `survey` and `breaks` are the `Corrections`
     survey              `row` and `use` of the survey's rows that were ever removed, and its `Findings`
     marks               the same for the measurements
     points-0, ...       tie points in any order: `point`, `position` (in the local frame), `status` and `form`
@@ -24,15 +25,18 @@ import numpy as np
 from blocks.block import Block
 from blocks.errors import InputError
 from bundle.execution.journal import Journal
+from bundle.findings import Code, Finding, Severity
 from bundle.model.marks import Findings, Marks, Use
-from bundle.model.problem import ByGroup, Noise, Problem, Weights
+from bundle.model.problem import Problem
 from bundle.model.rays.collinearity import NEAR
 from bundle.model.rays.subblock import Origin, Subblock, on_subblock
 from bundle.model.unknowns.kind import Values
+from bundle.model.weights import ByGroup, Corrections, Noise, Weights
 from bundle.numerics.indices import are_in, in_groups, places_in
 from bundle.run import checkpoints_1
 from bundle.run.fingerprint import fingerprint
 from bundle.run.options import Options
+from bundle.run.task import Task
 from storage.checkpoints import Scratch
 from storage.files import Arrays, checksum
 from storage.store import Buckets, joined
@@ -49,11 +53,24 @@ class Progress:
     history: list[dict[str, Any]]
     first_iteration: int
     factorizations: int
-    warnings: list[str]
-    """Those that the plan and the iteration gave. The earlier ones a resumed run finds again, or has not earned."""
     amendments: dict[str, Any]
+    """The `Task`."""
+    ways_back: dict[str, int] = field(default_factory=dict)
+    minimiser: list | None = None
+    annealing: dict[str, float] | None = None
     gravities: dict[str, str] = field(default_factory=dict)
-    """The name of each sentence's type."""
+    """Earlier versions stored the task's findings as bare sentences, and here how grave each is."""
+
+    @property
+    def task(self) -> Task:
+        severities = {"Note": Severity.NOTE, "Doubt": Severity.DOUBT, "Failure": Severity.FAILURE}
+        findings = [
+            Finding(Code.RESUMED, severities.get(self.gravities.get(one, ""), Severity.WARNING), one)
+            if isinstance(one, str)
+            else Finding.of_shown(one)
+            for one in self.amendments.get("warnings", ())
+        ]
+        return Task.of(self.amendments, findings)
 
 
 def _stored(marks: Marks, row: np.ndarray) -> Arrays:
@@ -109,6 +126,7 @@ def _weights_item(problem: Problem) -> Arrays:
     weights, keys = problem.weights, ["image", *(kind.key for kind in problem.survey.kinds)]
     item = {"alive": weights.alive, "loss": np.array([weights.loss])}
     item["noise"] = np.array([weights.noise.degrees, *weights.noise.factors])
+    item |= vars(weights.corrections) | {"sigma0": np.array([weights.noise.allowance, weights.noise.unit])}
     for name, numbers in (("factor", weights.factors), ("width", weights.widths)):
         item |= {
             f"{key} {name}": np.array([one]) for key, one in zip(keys, [numbers.image, *numbers.survey], strict=True)
@@ -121,8 +139,12 @@ def _weights(problem: Problem, item: Arrays, marks: Marks) -> Weights:
         of_kinds = [item.get(f"{kind.key} {name}", np.ones(1))[0] for kind in problem.survey.kinds]
         return ByGroup(float(item[f"image {name}"][0]), np.array(of_kinds))
 
-    noise = Noise(item["noise"][1:], float(item["noise"][0])) if "noise" in item else Noise()
-    return Weights(marks, item["alive"], by_group("factor"), int(item["loss"][0]), by_group("width"), noise)
+    degrees, *factors = item.get("noise", [np.inf])
+    noise = Noise(np.array(factors), float(degrees), *map(float, item.get("sigma0", ())))
+    corrections = Corrections(**{own.name: item[own.name] for own in fields(Corrections) if own.name in item})
+    return Weights(
+        marks, item["alive"], by_group("factor"), int(item["loss"][0]), by_group("width"), noise, corrections
+    )
 
 
 class Checkpoints:
@@ -137,7 +159,13 @@ class Checkpoints:
                     f"the checkpoint in {scratch.folder.parent} was made with other {' and '.join(nearest)}. Resume "
                     "with the same input and options, or run again without resuming"
                 )
-            journal.say(checkpoints_1.NOTHING_TO_RESUME)
+            journal.say(
+                Finding(
+                    Code.NO_CHECKPOINT,
+                    Severity.WARNING,
+                    "There was no checkpoint to resume from, so the run began at the start.",
+                )
+            )
 
     def _differences(self, other: dict[str, str]) -> list[str]:
         return sorted({name for name, _ in other.items() ^ self.fingerprint.items()})
@@ -177,9 +205,9 @@ class Checkpoints:
             )
         names = ("values", "weights", "survey", "marks")
         items = checkpoints_1.items(problem, read) if is_old else {name: read(name) for name in names}
-        problem.values = Values({**problem.values.arrays, **items["values"]})
-        problem.weights = _weights(problem, items["weights"], _marks(items["survey"], np.arange(len(problem.survey))))
+        weights = _weights(problem, items["weights"], _marks(items["survey"], np.arange(len(problem.survey))))
         self._restore_subblocks(problem, state["items"], items["marks"])
+        problem.evaluate(weights, Values({**problem.values.arrays, **items["values"]}))
 
     def _restore_subblocks(self, problem: Problem, items: int, marks: Arrays) -> None:
         executor = problem.system.executor

@@ -15,14 +15,11 @@ from bundle.model.problem import Problem
 from bundle.model.unknowns.station import Poses
 from storage.files import Arrays, checksum
 
-NOTHING_TO_RESUME = "There was no checkpoint to resume from, so the run began at the start."
-"""Format 1 stored this warning with the others."""
 _KINDS = ("control", "position", "attitude", "prior")
 
 
 def state(stored: dict[str, Any]) -> dict[str, Any]:
-    warnings = [warning for warning in stored["warnings"] if warning != NOTHING_TO_RESUME]
-    return stored | {"warnings": warnings, "first_iteration": 0, "amendments": {}}
+    return stored | {"first_iteration": 0, "amendments": {}}
 
 
 def meaning(problem: Problem) -> str:

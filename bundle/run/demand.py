@@ -8,7 +8,7 @@ from bundle.execution.homes import Demand
 from bundle.factor.partitions import Tree
 from bundle.run import memory
 
-_TASKS = ("bundle.run.stages",)
+_TASKS = ("bundle.run.loop",)
 """It imports every module that has tasks."""
 
 

@@ -8,22 +8,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from blocks.block import Block
-from bundle.causes.explanation import Evidence
-from bundle.causes.systematic import find_systematic, refusal
 from bundle.causes.undeclared import undeclared_rigs
 from bundle.errors import AdjustmentError
 from bundle.execution.journal import Journal, Progress
 from bundle.execution.threads import single_threaded_blas
 from bundle.factor.solvers import ORTHOGONAL
+from bundle.hypotheses.descriptions import mends_of
 from bundle.model.graph import make_graph
-from bundle.model.losses import robust_sigma
 from bundle.model.rays.steps import points_aside
-from bundle.precision.inversion import invert
 from bundle.results.collection import Aside
 from bundle.results.outcome import explained
-from bundle.run import mending, preparation, stages
+from bundle.run import examining, planning, preparation, recovery, starting
 from bundle.run.adjustment import task_of
-from bundle.run.state import Stage, State
+from bundle.run.fitting import fit
+from bundle.run.state import Amendment, State
+from bundle.run.task import WayBack
 from bundle.run.workspace import Workspace
 from ordering import Graph, Plan
 from storage.budget import resident_memory
@@ -101,35 +100,35 @@ def check(block: Block, *, progress: Progress | None = None, **options: Any) -> 
 
 def diagnose(block: Block, workspace: Workspace, journal: Journal) -> None:
     """Leave the findings in the journal, or raise the fault."""
-    workspace.options = replace(workspace.options, max_iterations=_TRIAL_STEPS, mend="none")
-    state, navigated = State(block, workspace, journal), len(block.navigation) > 0
-    stages.advance(state, until=[Stage.TEST if navigated else Stage.FIRST])
-    while not _is_determined(state):
-        state.stage = Stage.UNDETERMINED
-        stages.advance(state, until=[Stage.TEST if navigated else Stage.FIRST])
+    workspace.options = replace(workspace.options, max_iterations=_TRIAL_STEPS, mend="none", statistics=True)
+    state = State(block, workspace, journal)
+    starting.begin(state)
+    while amendment := planning.plan(state) or (_tried(state) if len(block.navigation) else _if_singular(state)):
+        state.amend(amendment)
     problem = state.problem
-    if navigated:
-        evidence = Evidence(problem, invert(problem)[0], robust_sigma(problem.now.sample), workspace.options.limit)
-        if (found := state.unmended or find_systematic(evidence)) is not None:
-            if found.ambiguity is not None or (found.overwhelming and not found.possible):
-                raise refusal(" ".join(mending.named(state, found)))
-            journal.say(*mending.named(state, found))
     journal.say(*undeclared_rigs(problem.block, problem.selection.photos, problem.photos))
     aside = Aside(*map(np.concatenate, zip(*problem.each(points_aside), strict=True)))
-    journal.say(*(entry.sentence() for entry in explained(problem, aside)))
+    journal.say(*(entry.finding() for entry in explained(problem, aside)))
 
 
-def _is_determined(state: State) -> bool:
-    state.problem.sampling = True
-    state.problem.evaluate()
+def _if_singular(state: State) -> Amendment | None:
     state.objective.factor()
-    return state.objective.usable
+    return None if state.objective.usable else recovery.leave_out_the_undetermined(state)
+
+
+def _tried(state: State) -> Amendment | None:
+    if amendment := fit(state) or _if_singular(state):
+        return amendment
+    weighed = examining.weigh(state.problem, state.options)
+    if weighed.explanation is None and state.may_go_back(WayBack.MODEL) and (weights := weighed.sigmas.weights()):
+        return Amendment(WayBack.MODEL, weights)
+    state.journal.say(*examining.unmade(state, weighed, mends_of(weighed.explanation) if weighed.explanation else {}))
+    return None
 
 
 def _screened(block: Block, workspace: Workspace, journal: Journal) -> preparation.Screened:
-    state = State(block, workspace, journal)
-    stages.advance(state, until=[Stage.PLAN])
-    return stages.screened(state)
+    starting.begin(state := State(block, workspace, journal))
+    return planning.screened(state)
 
 
 def photo_graph(block: Block) -> "nx.Graph":

@@ -16,7 +16,7 @@ CODE = 170_000_000
 """For libraries yet to be loaded, and for the compiler."""
 LIBRARIES = 90_000_000
 """Those that are loaded while a block is read and planned."""
-PER_POINT, PER_COLUMN, PER_PLAIN_ROW = 24, 360, 700
+PER_POINT, PER_COLUMN, PER_PLAIN_ROW = 24, 560, 700
 _RAY_KEPT, _RAY_LINEARISED, _RAY_RESULTS, _TAIL_ENTRY = 110, 200, 70, 20
 _PHOTO_SCREENED, _POINT_STARTED = 1_000, 24
 _TIE_PLANNED, _PHOTO_PLANNED, _ROW_PLANNED = 130, 700, 200

@@ -12,6 +12,7 @@ from bundle.execution.journal import Journal
 from bundle.factor.partitions import Tree, make_tree
 from bundle.factor.setup import set_up
 from bundle.factor.solvers import ORTHOGONAL
+from bundle.findings import Code, Finding, Severity
 from bundle.model import datum, initial, sequence
 from bundle.model.distribution import Distribution, assign_fronts
 from bundle.model.graph import make_graph
@@ -33,7 +34,6 @@ from bundle.model.unknowns.velocity import Velocities
 from bundle.numerics.indices import members_of
 from bundle.run import disk, memory
 from bundle.run.workspace import Workspace
-from bundle.wording import Note
 from ordering import Graph, make_plan
 
 _AT_SCALE = 0.01  # start values whose scale is off by less than this are left as they are
@@ -83,7 +83,8 @@ def screen(
     if np.abs(factors - 1).max() > _AT_SCALE:
         values, point_starts = _scaled(survey, values, factors), None
         listing = ", ".join(f"{factor:.5g}" for factor in factors[factors != 1][:6])
-        journal.say(Note(f"The start values were scaled by {listing}, to fit the lengths that were measured."))
+        statement = f"The start values were scaled by {listing}, to fit the lengths that were measured."
+        journal.of_the_plan.append(Finding(Code.START_VALUES, Severity.NOTE, statement))
     return Screened(chunks, survey, values, datum.minimal_constraints(survey, values), point_starts)
 
 
@@ -115,7 +116,8 @@ def _strips(block: Block, local: Block, selection: Selection, journal: Journal) 
         return named_strips(block, selection)
     position, rotation = local.photos.position[selection.first_photo], local.photos.rotation[selection.first_photo]
     strips = sequence.strips_in_the_geometry(selection.ties, position, rotation)
-    journal.say(Note(f"The block names no strips, so {strips.max() + 1} were found from the geometry."))
+    statement = f"The block names no strips, so {strips.max() + 1} were found from the geometry."
+    journal.of_the_plan.append(Finding(Code.STRIPS, Severity.NOTE, statement))
     return strips, [str(number + 1) for number in range(strips.max() + 1)]
 
 

@@ -14,10 +14,16 @@ import pyarrow as pa
 
 from blocks.block import Block
 from blocks.errors import InputError
+from bundle.causes.focal_length import resting_on_the_prior
 from bundle.execution.journal import Journal
 from bundle.execution.threads import single_threaded_blas
-from bundle.precision import assumed
-from bundle.precision.components import global_test, variance_components
+from bundle.factor import rank
+from bundle.findings import Code, Finding, Severity
+from bundle.hypotheses.descriptions import Mended, totals
+from bundle.molnar.snooping import Snoop
+from bundle.noise.components import global_test, variance_components
+from bundle.noise.model import Limits, learned
+from bundle.precision.beside import Moves
 from bundle.precision.f_test import FTest
 from bundle.precision.inner import MOST_PARTS, Inner, inner_constraints
 from bundle.results import exposures, folder, tables
@@ -34,7 +40,7 @@ from bundle.results.tabulated import Tabulated
 from bundle.run.state import State
 from bundle.run.workspace import Workspace
 from bundle.solve.minimiser import Ending
-from bundle.wording import Failure, counted
+from bundle.wording import counted
 from storage.budget import peak_memory
 
 if TYPE_CHECKING:
@@ -172,52 +178,86 @@ class Result(Tabulated):
 
 
 def make_result(state: State) -> Result:
-    problem, options, journal, tests = state.problem, state.options, state.journal, state.tests
-    now, plan, inner = problem.now, problem.columns.plan, _inner_constraints(state)
-    sigma0 = float(np.sqrt(now.sum_of_squares / now.redundancy)) if now.redundancy > 0 else np.nan
-    scale, collection = sigma0 if now.redundancy > 0 else 1.0, collect(problem, tests is not None, inner)
-    outcome = Outcome(problem, tests, inner, collection, scale, options.limit, options.command(NO_BEARING))
-    collection.add_points(len(problem.system.tree), outcome.retained_points())
+    state.foretell(is_done=True)
+    with state.journal.phase("results", "Collecting the results"):
+        return _result(state, _outcome(state))
 
-    blunders, control = tables.blunders_table(outcome), tables.control_table(outcome)
-    correlations, stopped = tables.correlations_table(outcome), _why_it_stopped(state)
-    journal.say(*remarks(outcome, blunders, control, correlations, options.eliminates), *state.workspace.overrun())
-    journal.say(*state.workspace.executor.warnings())
+
+def _outcome(state: State) -> Outcome:
+    problem, options, now = state.problem, state.options, state.problem.now
+    tests, explanation, _, mends = state.examination or (None, None, [], {})
+    scale, doubt, mended = float(np.sqrt(now.sum_of_squares / now.redundancy)) if now.redundancy > 0 else 1.0, None, []
+    if explanation is not None:
+        mended = [Mended(mend, effect, *totals(explanation, effect)) for effect, mend in mends.items()]
+        doubt = explanation.doubt(scale) if scale > 0 and not options.keeps_the_model else None
+    inner = _inner_constraints(state, doubt) if tests is not None and problem.selection.free_network else None
+    collection, command = collect(problem, tests is not None, inner, doubt), options.command(NO_BEARING)
+    outcome = Outcome(state.block, problem, tests, inner, collection, scale, options.limit, command, doubt, mended)
+    collection.add_points(len(problem.system.tree), outcome.retained_points())
+    return outcome
+
+
+def _of_the_run(state: State, tests: Snoop | None) -> Iterator[Finding]:
+    yield from (*state.workspace.overrun(), *state.workspace.executor.warnings())
     if not state.converged:
-        journal.say(Failure(f"The adjustment did not converge: {stopped}."))
+        yield Finding(
+            Code.NO_CONVERGENCE, Severity.FAILURE, f"The adjustment did not converge: {_why_it_stopped(state)}."
+        )
+    if state.ending is Ending.FLAT_VALLEY:
+        statement = "The iteration ended in a flat valley, where some unknowns are hardly determined."
+        yield Finding(Code.FLAT_VALLEY, Severity.DOUBT, statement)
+    if sentence := state.objective.usable and rank.trouble(state.problem.system, state.problem.now.equations):
+        yield Finding(Code.DIGITS_LOST, Severity.WARNING, sentence)
+    if tests is None:
+        yield Finding(Code.NO_STATISTICS, Severity.DOUBT, "The run was made without statistics, so nothing was tested.")
+        return
+    yield from resting_on_the_prior(state.problem, tests, state.block)
+    yield from () if state.options.reweight else learned(state.problem)
+
+
+def _result(state: State, outcome: Outcome) -> Result:
+    problem, options, journal, tests = state.problem, state.options, state.journal, outcome.tests
+    now, plan, collection, scale = problem.now, problem.columns.plan, outcome.collection, outcome.sigma0
+    _, explanation, corrected, _ = state.examination or (None, None, [], {})
+    blunders, control = tables.blunders_table(outcome), tables.control_table(outcome)
+    correlations = tables.correlations_table(outcome)
     components = [] if tests is None else variance_components(problem, tests.precision, tests.image_redundancy)
-    journal.say(*doubts(outcome, components, options.eliminates))
-    if not options.reweight:
-        journal.say(*assumed.sentences(problem))
-    lease = _Lease(state.workspace)
+    limits = Limits(np.nan, np.zeros(0), 1.0) if tests is None else tests.limits
+    journal.of_the_plan += remarks(outcome, blunders, control, correlations, options.eliminates)
+    journal.of_the_plan += [
+        *_of_the_run(state, tests),
+        *doubts(outcome, components, options.eliminates, options.reweight),
+    ]
+    mends = {mend.reason: mend for mend in (*state.task.mends, *(one.mend for one in outcome.mends))}
+    lease, critical = _Lease(state.workspace), options.limit
     verdict, reasons = journal.verdict()
-    if tests is None and verdict == "sound":
-        verdict, reasons = "doubtful", ["The run was made without statistics, so nothing was tested."]
     return Result(
         verdict=verdict,
         reasons=reasons,
         converged=state.converged,
-        stopped=stopped,
+        stopped=_why_it_stopped(state),
         iterations=len(state.history),
         factorizations=state.factorizations,
-        sigma0=sigma0,
+        sigma0=scale if now.redundancy > 0 else np.nan,
         redundancy=now.redundancy,
         sum_of_squares=now.sum_of_squares,
         solver=options.solver,
         ordering=plan.name,
         factor_nonzeros=plan.nonzeros,
         seconds=journal.seconds,
+        findings=[finding.shown() for finding in journal.findings],
         warnings=journal.warnings,
         notes=journal.notes,
-        mends=[mend.shown() for mend in state.amendments.mends],
+        mends=[mend.shown() for mend in mends.values()],
         photos=tables.photos_table(outcome),
         points=lease.table(lambda: collection.point_batches(scale)),
         cameras=tables.cameras_table(outcome),
         control=control,
-        residuals=lease.table(lambda: collection.residual_batches(scale, options.limit)),
+        residuals=lease.table(lambda: collection.residual_batches(scale, limits, critical)),
         blunders=blunders,
         navigation=tables.navigation_table(outcome),
         navigation_parameters=tables.navigation_parameters_table(outcome),
+        effects=tables.effects_table(explanation, corrected),
         correlations=correlations,
         groups=tables.groups_table(components),
         set_aside=tables.set_aside_table(outcome),
@@ -232,14 +272,17 @@ def make_result(state: State) -> Result:
     )
 
 
-def _inner_constraints(state: State) -> Inner | None:
-    if not state.problem.selection.free_network or state.tests is None:
-        return None
+def _inner_constraints(state: State, doubt: Moves | None) -> Inner | None:
     names = state.options.datum_points
-    inner = inner_constraints(state.problem, None if names is None else state.block.points.names.find(names))
+    inner = inner_constraints(state.problem, None if names is None else state.block.points.names.find(names), doubt)
     if inner is None:
         state.journal.say(
-            f"With more than {MOST_PARTS} parts, precision refers to one held photo in each, not to inner constraints."
+            Finding(
+                Code.DATUM,
+                Severity.WARNING,
+                f"With more than {MOST_PARTS} parts, precision refers to one held photo in each, not to "
+                "inner constraints.",
+            )
         )
     return inner
 
@@ -251,7 +294,7 @@ def _why_it_stopped(state: State) -> str:
 
 
 def _details(state: State, outcome: Outcome, blunders: Table, control: Table) -> dict[str, Any]:
-    problem, tests, now = state.problem, state.tests, state.problem.now
+    problem, tests, now = state.problem, outcome.tests, state.problem.now
     removed = Counter(blunders["kind"][blunders["action"] == "removed"])
     of_free_network = "minimal constraints" if outcome.inner is None else "inner constraints"
     return {

@@ -1,29 +1,73 @@
-"""The calls by which a run finds its start values, within its memory cap."""
+"""How a run begins: the input is checked and brought into its frame, and start values are found within the cap."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from blocks.block import Block
+from blocks.errors import InputError
+from blocks.geodesy import to_block_system
+from blocks.validate import validate
 from bundle import start
+from bundle.causes import weaknesses
+from bundle.causes.reading import of_the_readers
 from bundle.errors import AdjustmentError
+from bundle.findings import Code, Finding, has
+from bundle.hypotheses.mends import mended
 from bundle.model import initial
+from bundle.model.observations.catalogue import claims_of
+from bundle.model.rigs import once_for_each_station
 from bundle.run.quiet import adjust_quietly
 from bundle.run.state import State
 from bundle.start import sample
 from bundle.start.terms import MIRRORED, Adjust
 
-Find = Callable[[Block], tuple[Block, list[str]]]
+Find = Callable[[Block], tuple[Block, list[Finding]]]
 _RINGS = 2  # of neighbours, which are oriented along with the photos that lack start values
 
 
-def _take(state: State, found: Block, sentences: list[str]) -> None:
-    if MIRRORED in sentences:
-        raise AdjustmentError(MIRRORED.rstrip("."))
+def screen(state: State) -> None:
+    """Check the input, and bring it into its Cartesian frame."""
+    with state.journal.phase("screen", "Screening"):
+        validate(state.given)
+        state.block, on_navigation = once_for_each_station(to_block_system(state.given))
+        _check_datum_points(state.block, state.options.datum_points)
+        state.journal.say(*of_the_readers(state.block.notes), *on_navigation, *weaknesses.odd_cameras(state.block))
+        state.frame = initial.choose_frame(state.block)
+        state.local = initial.localise(state.block, state.frame)
+
+
+def _check_datum_points(block: Block, names: Iterable[str] | None) -> None:
+    if names is None:
+        return
+    if any(claim.on_the_map for claim in claims_of(block)):
+        raise InputError(
+            "datum points are for a free network, and this block has control or navigation; leave them out"
+        )
+    names = list(names)
+    if (missing := block.points.names.find(names) < 0).any():
+        raise InputError(f"the block has no point {names[missing.argmax()]}; check the datum points")
+
+
+def begin(state: State) -> None:
+    screen(state)
+    given = state.local.photos.rotation
+    with state.journal.phase("start values", "Finding start values"):
+        if len(state.block.control) or len(state.block.navigation):
+            _take(state, *start.georeference(state.local))  # it reads the measurements a batch at a time
+        state.had_start_values = bool(initial.started(state.local).any())
+        if state.block.rigs or not initial.started(state.local).all():
+            orient(state)
+    state.started, state.on_the_map = state.local, (state.local.photos.rotation == given).all(axis=(1, 2))
+
+
+def _take(state: State, found: Block, findings: list[Finding]) -> None:
+    if has(findings, Code.MIRRORED):
+        raise AdjustmentError(MIRRORED.text.rstrip("."))
     state.local = found
-    state.journal.say(*sentences)
+    state.journal.say(*findings)
 
 
 def _search(state: State, find: Find, photos: np.ndarray | None = None, rings: int = 0, grows: bool = True) -> None:
@@ -41,8 +85,8 @@ def _search(state: State, find: Find, photos: np.ndarray | None = None, rings: i
         needed = sample.memory_to_search(block, measurements, grows * seeing)
     workspace.make_room(needed, "search for start values", "or give good start values for all photos")
     given = block if points is None else sample.of(block, points)
-    found, sentences = find(given)
-    _take(state, block if found is given else replace(found, observations=block.observations), sentences)
+    found, findings = find(given)
+    _take(state, block if found is given else replace(found, observations=block.observations), findings)
 
 
 def _quietly(state: State) -> Adjust:
@@ -52,15 +96,16 @@ def _quietly(state: State) -> Adjust:
     return adjust
 
 
-def georeference(state: State) -> None:
-    """It reads the measurements a batch at a time, and keeps those of the control."""
-    _take(state, *start.georeference(state.local))
-
-
-def orient(state: State) -> None:
+def orient(state: State, silently: bool = False) -> None:
+    """`silently` is for a second search, of which the caller tells. A mirror image is refused all the same."""
     missing = ~initial.started(state.local)
     sought = None if state.local.rigs else missing  # a rig's offsets concern all its photos
-    _search(state, partial(start.orient, adjust=_quietly(state)), sought, _RINGS, grows=bool(missing.any()))
+
+    def find(block: Block) -> tuple[Block, list[Finding]]:
+        found, findings = start.orient(block, _quietly(state))
+        return found, [one for one in findings if not silently or one.code is Code.MIRRORED]
+
+    _search(state, find, sought, _RINGS, grows=bool(missing.any()))
 
 
 def repair(state: State) -> None:
@@ -69,4 +114,28 @@ def repair(state: State) -> None:
 
 def reorient(state: State, photos: np.ndarray, misfit: float) -> None:
     sought = np.isin(np.arange(len(state.local.photos)), photos)
-    _search(state, partial(start.reorient, photos=photos, misfit=misfit), sought, grows=False)
+    with state.journal.phase("start values", "Orienting some photos again"):
+        _search(state, partial(start.reorient, photos=photos, misfit=misfit), sought, grows=False)
+
+
+def begin_from_the_tie_points(state: State) -> None:
+    """In place of the start values that were given. A photo that gets none that way keeps its own."""
+    started, photos = state.started, state.started.photos
+    state.local = replace(
+        started,
+        photos=replace(photos, rotation=np.full_like(photos.rotation, np.nan)),
+        navigation=replace(started.navigation, attitude=np.full_like(started.navigation.attitude, np.nan)),
+        points=replace(started.points, position=None),
+        rigs=initial.localise(state.block, state.frame).rigs,
+    )
+    with state.journal.phase("start values", "Finding start values"):
+        orient(state, silently=True)
+    found = state.local.photos
+    lacking = np.isnan(found.rotation[:, 0, 0])
+    found.position[lacking], found.rotation[lacking] = photos.position[lacking], photos.rotation[lacking]
+    state.local = replace(state.local, navigation=started.navigation)
+
+
+def place_anew(state: State) -> None:
+    """After the navigation has been left out, on which the block may still stand."""
+    state.local = replace(state.local, photos=start.georeference(mended(state.local, state.task.mends))[0].photos)

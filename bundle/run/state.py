@@ -1,110 +1,68 @@
-"""Everything that a run knows, and the ways in which it may go back."""
+"""Everything that a run knows, and its one way back."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from enum import Enum, StrEnum
-from typing import Any
+from enum import StrEnum
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from blocks.block import Block
 from blocks.geodesy import Frame
-from bundle.causes.focal_length import Watch
-from bundle.causes.mends import Mend
-from bundle.causes.systematic import Systematic
 from bundle.errors import AdjustmentError
 from bundle.execution.journal import Journal
+from bundle.hypotheses.effects import Effect
+from bundle.hypotheses.explanation import Explanation
+from bundle.hypotheses.mends import Mend
 from bundle.model.problem import Problem
 from bundle.model.unknowns.camera import Cameras
 from bundle.model.unknowns.deviation import FlightDeviations, PhotoDeviations
 from bundle.model.unknowns.offset import Offsets
+from bundle.model.weights import Weights
+from bundle.molnar.robust import Annealing
 from bundle.molnar.rounds import Elimination
 from bundle.molnar.snooping import Snoop
 from bundle.run.checkpoints import Checkpoints, Progress
 from bundle.run.forecast import Forecast, Steps, rounds_ahead, usual_iterations
 from bundle.run.options import Options
+from bundle.run.task import OF_ONE_PLAN, Task, WayBack
 from bundle.run.workspace import Workspace
 from bundle.solve.block import BlockObjective
 from bundle.solve.minimiser import Ending, Minimiser, Step
-from bundle.wording import GRAVITIES
 
 
-class Stage(StrEnum):
-    """Checkpoints and the history of the iterations hold these values."""
+class Phase(StrEnum):
+    """Of a plan's fit, as `fitting` describes them. Checkpoints and the history of the iterations hold these values."""
 
-    SCREEN = "screen"
-    START_VALUES = "start values"
-    PLAN = "plan"
-    REPAIR = "repair"
     FIRST = "first"
     ROBUST = "robust"
     CONSENSUS = "consensus"
-    CONFLICT = "conflict"
     REVIEW = "review"
-    READJUST = "tests"
-    TEST = "test"
-    UNDETERMINED = "undetermined"
-    DONE = "done"
+    TESTS = "tests"
 
 
-class WayBack(Enum):
-    """A reason to plan again, with how often it may be taken and what is said when that is not enough.
-    The rounds of elimination are the only other way back, and `Elimination` counts those.
-    """
+@dataclass(frozen=True, eq=False)
+class Amendment:
+    """Other weights for the same plan, or another task."""
 
-    START_VALUES = 1, "the start values cannot be repaired; delete them, so that they are found from the tie points"
-    FOCAL_LENGTH = 10, "one focal length after another drifts away; hold them, or give them priors"
-    BENT_BLOCK = 1, "least squares bends the block; check the matches, the control and the navigation"
-    ALL_ANEW = 1, "no start values lead to a fit; check the matches and the camera"
-    BENT_PHOTOS = 2, "some photos cannot be oriented from their neighbours; check their matches"
-    LOOSE_PHOTOS = 6, "one photo after another is left undetermined; check the matches"
-    MEND = 4, "one mend after another is needed; check the navigation data, or give --navigation none"
-    KEEP_ALL = 1, "the block cannot be adjusted even with all its observations"
-    LOST_WORKER = 9, "the cluster keeps losing workers; see their logs, and give them more memory"
-
-    def __init__(self, most: int, refusal: str) -> None:
-        self.most, self.refusal = most, refusal
+    way: WayBack
+    weights: Weights | None = None
+    task: Task | None = None
+    keeps_values: bool = False
+    """Whether the next plan begins at the poses and cameras that this one has reached."""
+    then: Callable[["State"], None] | None = None
+    """Finds other start values, once the plan's memory is free."""
 
 
-@dataclass(frozen=True)
-class Amendments:
-    """What the run has had to change in the task that it was given. Checkpoints keep them, as JSON."""
+class Examination(NamedTuple):
+    """Of the last pass."""
 
-    restrained_cameras: tuple[int, ...] = ()
-    """Those whose focal lengths have got a prior."""
-    left_out: dict[str, list[int]] = field(default_factory=dict)
-    """The photos that have been set aside, by their reasons."""
-    mends: tuple[Mend, ...] = ()
-    keep_all: bool = False
-    """Whether suspects are only reported, although elimination was asked for."""
-    warnings: tuple[str, ...] = ()
-
-    def leaving_out(self, photos: dict[str, np.ndarray]) -> dict[str, list[int]]:
-        """`left_out` with these too. A photo keeps its first reason."""
-        left_out = dict(self.left_out)
-        for reason, own in photos.items():
-            if new := sorted(set(own.tolist()).difference(*left_out.values())):
-                left_out[reason] = [*left_out.get(reason, ()), *new]
-        return left_out
-
-    def stored(self) -> dict[str, Any]:
-        return vars(self) | {"mends": [vars(mend) for mend in self.mends]}
-
-    @staticmethod
-    def of(progress: Progress) -> "Amendments":
-        stored = progress.amendments
-        return Amendments(
-            tuple(stored.get("restrained_cameras", ())),
-            stored.get("left_out", {}),
-            tuple(Mend(**mend) for mend in stored.get("mends", ())),
-            stored.get("keep_all", False),
-            tuple(_with_gravities(stored.get("warnings", ()), progress)),
-        )
-
-
-def _with_gravities(sentences: Iterable[str], progress: Progress) -> list[str]:
-    return [GRAVITIES.get(progress.gravities.get(sentence, ""), str)(sentence) for sentence in sentences]
+    tests: Snoop
+    explanation: Explanation | None
+    corrected: list[Effect]
+    mends: dict[Effect, Mend]
+    """Those among the corrected effects."""
 
 
 @dataclass(eq=False)
@@ -113,8 +71,7 @@ class State:
     workspace: Workspace
     journal: Journal
     checkpoints: Checkpoints | None = None
-    stage: Stage = Stage.SCREEN
-    amendments: Amendments = field(default_factory=Amendments)
+    task: Task = field(default_factory=Task)
     ways_back: Counter[WayBack] = field(default_factory=Counter)
     resuming: bool = False
     """Whether the next plan goes on from the last checkpoint."""
@@ -124,7 +81,7 @@ class State:
     earlier_factorizations: int = 0
     """Of the plans that were given up."""
 
-    # From SCREEN and START_VALUES:
+    # From the beginning on:
     block: Block = field(init=False)
     """In its own coordinate system throughout."""
     frame: Frame = field(init=False)
@@ -136,31 +93,29 @@ class State:
     """A mask of the photos whose start attitudes were given in the block's own frame."""
     had_start_values: bool = False
     """Whether any photo had."""
-    reoriented: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
-    """The photos that have been oriented again."""
-    lasting_warnings: int = 0
-    """How many of the journal's warnings hold whatever the plan."""
+    start_values_are_checked: bool = False
 
-    # From PLAN:
+    # Of the plan:
     problem: Problem = field(init=False)
     objective: BlockObjective = field(init=False)
     minimiser: Minimiser = field(init=False)
-    watch: Watch = field(init=False)
-    forecast: Forecast | None = None
+    phase: Phase = Phase.FIRST
+    annealing: Annealing | None = None
     elimination: Elimination = field(default_factory=Elimination)
+    forecast: Forecast | None = None
     first_iteration: int = 0
-    """The place in the history where this plan's iterations begin."""
-
-    # From the iteration and from TEST:
-    ending: Ending | None = None
-    tests: Snoop | None = None
-    unmended: Systematic | None = None
-    """What the block was seen to suffer from, before least squares bent it."""
+    """The place in the history where its iterations begin."""
+    examination: Examination | None = None
 
     @property
     def options(self) -> Options:
         given = self.workspace.options
-        return replace(given, blunders="report") if self.amendments.keep_all else given
+        return replace(given, blunders="report") if self.task.keep_all else given
+
+    @property
+    def ending(self) -> Ending | None:
+        """None while the present weights have not been iterated to an end."""
+        return self.minimiser.ending
 
     @property
     def converged(self) -> bool:
@@ -171,65 +126,67 @@ class State:
         """Of this plan."""
         return len(self.history) - self.first_iteration
 
+    def iterations_in(self, part: str) -> int:
+        return sum(step["stage"] == part for step in self.history[self.first_iteration :])
+
     @property
     def factorizations(self) -> int:
         return self.earlier_factorizations + (self.problem.system.factorizations if self.has_problem else 0)
 
     @property
-    def is_known_to_bend(self) -> bool:
-        """Whether plain least squares has been tried from the start values, and has made them worse."""
-        return self.ways_back[WayBack.BENT_BLOCK] > 0 and self.options.eliminates and not self.amendments.mends
-
-    @property
     def has_problem(self) -> bool:
         return "problem" in vars(self)
 
-    def begin(self, problem: Problem) -> None:
-        """Take up a problem that has just been planned."""
+    def take_up(self, problem: Problem) -> None:
+        """One that has just been planned."""
         self.problem = problem
-        self.objective = BlockObjective(problem, self.journal, self.workspace.tuning.refinement)
+        self.objective = BlockObjective(
+            problem, self.journal, self.workspace.tuning.refinement, self.options.keeps_the_model
+        )
         self.minimiser = Minimiser(self.objective)
-        self.watch = Watch(problem)
-        self.elimination = Elimination()
-        self.first_iteration = len(self.history)
-        self.ending = self.tests = self.unmended = self.forecast = None
+        self.phase, self.elimination, self.first_iteration = Phase.FIRST, Elimination(), len(self.history)
+        self.annealing = self.forecast = self.examination = None
+        for way in OF_ONE_PLAN:
+            del self.ways_back[way]
 
     def may_go_back(self, way: WayBack) -> bool:
         return self.ways_back[way] < way.most
 
-    def go_back(self, way: WayBack, warning: str | None = None, keep_values: bool = False, **amendments: Any) -> Stage:
-        """Give up the plan, with what was said about it, and amend the task. Returns the stage that comes next.
-
-        With `keep_values`, the next plan begins at the poses and cameras that this one has reached.
-        """
-        if not self.may_go_back(way):
-            raise AdjustmentError(way.refusal)
-        self.ways_back[way] += 1
-        if keep_values and self.iterations:
-            self.local = self._reached()
-            self.ways_back[WayBack.START_VALUES] = WayBack.START_VALUES.most  # they are past being checked
-        warnings = self.amendments.warnings + (() if warning is None else (warning,))
-        self.amendments = replace(self.amendments, warnings=warnings, **amendments)
-        self.earlier_factorizations = self.factorizations
-        for name in ("problem", "objective", "minimiser", "watch"):  # their memory is needed for the next
+    def amend(self, amendment: Amendment) -> None:
+        if not self.may_go_back(amendment.way):
+            raise AdjustmentError(amendment.way.refusal)
+        self.ways_back[amendment.way] += 1
+        if amendment.task is None:
+            with self.journal.phase("iterate", "Linearising"):
+                self.problem.settle(intersect=False)
+                self.problem.evaluate(amendment.weights)
+            self.minimiser.begin_anew()
+            self.save()
+            return
+        if amendment.keeps_values and self.iterations:
+            self.local, self.start_values_are_checked = self._reached(), True
+        self.task, self.earlier_factorizations = amendment.task, self.factorizations
+        for name in ("problem", "objective", "minimiser"):  # their memory is needed for the next
             vars(self).pop(name, None)
-        del self.journal.said[self.lasting_warnings :]
+        self.journal.of_the_plan, self.examination = [], None
         self.journal.expect(0.0, 0.0)
         self.workspace.store.clear()
-        return Stage.PLAN
+        if amendment.then is not None:
+            amendment.then(self)
 
     def _reached(self) -> Block:
         problem, photos = self.problem, self.local.photos
         position, rotation = photos.position.copy(), photos.rotation.copy()
         position[problem.selection.photos], rotation[problem.selection.photos] = problem.photos
-        local = problem.unknowns[Offsets].written_into(self.local, problem.values[Offsets], is_local=True)
+        local = replace(self.local, cameras=problem.block.cameras)
+        local = problem.unknowns[Offsets].written_into(local, problem.values[Offsets], is_local=True)
         for kind in (Cameras, PhotoDeviations, FlightDeviations):
             local = problem.unknowns[kind].written_into(local, problem.values[kind])
         photos = replace(photos, position=position, rotation=rotation)
         return replace(local, photos=photos, points=replace(local.points, position=None))
 
     def note(self, step: Step) -> None:
-        """Add an iteration to the history, and keep it safe."""
+        """Add an iteration to the history."""
         self.history.append(
             {
                 "iteration": len(self.history) + 1,
@@ -241,18 +198,23 @@ class State:
                 "passes": self.objective.passes,
             }
         )
-        self.save()
         self.foretell()
+        self.journal.doing(f"Iteration {len(self.history) + 1}")
 
-    def foretell(self) -> None:
-        """Estimate the time left, once there is a plan."""
-        if not (self.runs_to_the_end and self.has_problem):
+    @property
+    def _part(self) -> str:
+        """Of the run, as the history names it."""
+        return f"round {self.elimination.rounds}" if self.elimination.rounds else self.phase.value
+
+    def foretell(self, is_done: bool = False) -> None:
+        """Estimate the time left."""
+        if not self.runs_to_the_end:
             return
-        tests = self.elimination.rounds + (self.stage is Stage.DONE and self.options.statistics)
+        tests = self.ways_back[WayBack.MODEL] + self.elimination.rounds + (is_done and self.options.statistics)
         done = Steps(self.iterations, self.problem.system.factorizations, tests)
         if self.forecast is None:
             self.forecast = Forecast(self.problem, self.journal, self.workspace.destination, done)
-        if self.stage is Stage.DONE:
+        if is_done:
             self.forecast.finish(done)
         else:
             self.forecast.update(done, *self._steps_ahead())
@@ -263,42 +225,37 @@ class State:
         goes_on = (options.eliminates or options.reweight) and not self.elimination.exhausted
         later = rounds_ahead(self.problem.measurements, self.elimination) if goes_on else Steps(0, 0, 0)
         test = Steps(0, options.statistics, options.statistics)
-        if self.stage is Stage.TEST:
+        if self.ending is not None:
             return test, later
-        iterated = sum(step["stage"] == self._part for step in self.history[self.first_iteration :])
-        further = Steps(max(usual_iterations(rounds) - iterated - 1, 0), 0, 0)
+        further = Steps(max(usual_iterations(rounds) - self.iterations_in(self._part) - 1, 0), 0, 0)
         return Steps(1, self.problem.system.factorizations == 0, 0), Steps(*np.sum([further, test, later], axis=0))
 
-    @property
-    def _part(self) -> str:
-        """Of the run, as the history names it."""
-        return f"round {self.elimination.rounds}" if self.elimination.rounds else self.stage.value
-
     def save(self) -> None:
+        """All that the rest of the run depends on, so that a resumed one ends where an unbroken one does."""
         if self.checkpoints is not None:
             progress = Progress(
-                self.stage.value,
+                self.phase.value,
                 self.elimination.rounds,
                 self.history,
                 self.first_iteration,
                 self.factorizations,
-                self.journal.said[self.lasting_warnings :],
-                self.amendments.stored(),
-                {str(sentence): type(sentence).__name__ for sentence in self.journal.said},
+                self.task.stored(),
+                {way.name: count for way, count in self.ways_back.items()},
+                self.minimiser.stored(),
+                None if self.annealing is None else vars(self.annealing),
             )
             self.checkpoints.save(self.problem, progress)
 
     def checkpoint_to_resume(self) -> Progress | None:
         return self.checkpoints.last() if self.resuming and self.checkpoints is not None else None
 
-    def restore(self, progress: Progress) -> Stage:
-        """Go on from the last checkpoint, whose amendments the problem was planned with."""
+    def restore(self, progress: Progress) -> None:
+        """Go on from the last checkpoint, whose task the problem was planned with."""
         assert self.checkpoints is not None
         self.checkpoints.restore(self.problem)
-        self.history = progress.history
-        self.first_iteration = progress.first_iteration
-        self.elimination = Elimination(progress.rounds)
+        self.phase, self.elimination = Phase(progress.stage), Elimination(progress.rounds)
+        self.history, self.first_iteration = progress.history, progress.first_iteration
         self.earlier_factorizations = progress.factorizations
-        self.journal.say(*_with_gravities(progress.warnings, progress))
-        self.resuming = False
-        return Stage(progress.stage)
+        self.ways_back |= Counter({WayBack[name]: count for name, count in progress.ways_back.items()})
+        self.minimiser.restore(progress.minimiser or self.minimiser.stored())
+        self.annealing = None if progress.annealing is None else Annealing(**progress.annealing)

@@ -14,6 +14,7 @@ from bundle.execution.cluster import ClusterExecutor
 from bundle.execution.journal import Journal
 from bundle.execution.threads import Executor, available_cores
 from bundle.factor.partitions import LEAST_LOAD, Tree
+from bundle.findings import Code, Finding, Severity
 from bundle.results.collection import BATCH_WORK
 from bundle.run import demand, disk, memory
 from bundle.run.options import Options
@@ -210,14 +211,14 @@ class Workspace:
             self.store.capacity = capacity
             release_memory()
 
-    def overrun(self) -> list[str]:
+    def overrun(self) -> list[Finding]:
         """A warning, if this run has passed the cap that it was given."""
         cap, peak = self.options.cap, peak_memory()
         if cap is None or peak <= max(cap, self._peak_before):
             return []
+        statement = f"The memory reached {format_size(peak)}, beyond the cap of {format_size(cap)}."
         return [
-            f"The memory reached {format_size(peak)}, beyond the cap of {format_size(cap)}. If the machine cannot "
-            "spare that, give a lower cap."
+            Finding(Code.MEMORY, Severity.WARNING, statement, "If the machine cannot spare that, give a lower cap.")
         ]
 
     def _limit(self, capacity: int) -> None:

@@ -50,10 +50,12 @@ class Sequential:
         self.warnings: list[str] = []
         """What reading the block and finding its start values had to say."""
         self._model: BlockModel | Linear
+        self._allowed_squares = 0.0
         with single_threaded_blas():
             if isinstance(start, Block | Result):
                 opened = opening.from_block(start) if isinstance(start, Block) else opening.from_result(start)
                 self._model, self.warnings = BlockModel(opened), list(opened.warnings)
+                self._allowed_squares = opened.allowed_squares
             elif start is None or isinstance(start, Solution):
                 self._model = Linear() if start is None else Linear.of(start)
             else:
@@ -148,12 +150,12 @@ class Sequential:
     @property
     def sum_of_squares(self) -> float:
         """The weighted sum of the squared residuals."""
-        return self._state.sum_of_squares if self.redundancy else 0.0
+        return self._state.sum_of_squares + self._allowed_squares if self.redundancy else 0.0
 
     @property
     def sigma0(self) -> float:
         """The current sigma0. It is NaN while there is no redundancy."""
-        return float(np.sqrt(self._state.sum_of_squares / count)) if (count := self.redundancy) else np.nan
+        return float(np.sqrt(self.sum_of_squares / count)) if (count := self.redundancy) else np.nan
 
     @property
     def factorizations(self) -> int:

@@ -18,12 +18,11 @@ from bundle.model.unknowns.kind import Values
 from bundle.model.unknowns.point import Points
 from bundle.model.unknowns.station import Poses, Stations, station_poses
 from bundle.model.unknowns.velocity import Velocities
-from bundle.precision.assumed import with_estimated_sigmas
-from bundle.results.noise import with_learned_sigmas
-from bundle.run import stages
+from bundle.results.noise import as_adjusted
+from bundle.run import starting
 from bundle.run.options import Options
 from bundle.run.result import Result
-from bundle.run.state import Stage, State
+from bundle.run.state import State
 from bundle.run.workspace import Workspace
 
 
@@ -49,6 +48,8 @@ class Opening:
     warnings: tuple[str, ...] = ()
     far_points: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
     """Those that are in use, and have no position."""
+    allowed_squares: float = 0.0
+    """What the allowance for a heavy tail adds to the sum of squares."""
 
 
 def make_survey(block: Block, frame: Frame, strips: np.ndarray | None) -> Survey:
@@ -65,13 +66,13 @@ def from_block(block: Block) -> Opening:
     if len(block.observations):
         state = State(block, Workspace(Options(), journal), journal)
         try:
-            stages.advance(state, until=[Stage.PLAN])
+            starting.begin(state)
         finally:
             state.workspace.close()
         block, local, frame = state.block, state.local, state.frame
     else:
-        block, sentences = once_for_each_station(to_block_system(block))
-        journal.say(*sentences)
+        block, findings = once_for_each_station(to_block_system(block))
+        journal.say(*findings)
         local = initial.localise(block, frame := initial.choose_frame(block))
     if block.photos.strip is None and "strip" in (block.navigation.shift, block.navigation.drift):
         raise InputError("a shift or drift by strip needs the strips; name them in photos.csv, or start from a result")
@@ -84,7 +85,7 @@ def from_block(block: Block) -> Opening:
         movable=np.ones((survey.setting.selection.stations, 6), bool),
         used=np.zeros(len(block.observations), bool),
         ground_height=_ground_height(local, frame) if block.refraction else None,
-        warnings=tuple(map(str, journal.said)),
+        warnings=tuple(finding.text for finding in journal.findings),
     )
 
 
@@ -100,7 +101,7 @@ def from_result(result: Result) -> Opening:
     problem, options = outcome.problem, result._workspace.options
     if options.loss != "squares" or options.reweight:
         raise InputError("this result has weights of its own; adjust with neither a robust loss nor reweighting")
-    block = with_learned_sigmas(problem, with_estimated_sigmas(problem, problem.block))
+    block = as_adjusted(problem)
     adjusted, found = problem.selection, problem.survey.setting.strips
     everything = select_all(block, claims_of(block))
     stations, strips = everything.station[adjusted.first_photo], np.zeros(everything.stations, np.int64)
@@ -129,7 +130,8 @@ def from_result(result: Result) -> Opening:
     removed = tuple(problem.survey.names(np.flatnonzero(~problem.weights.marks.in_use)))
     points = result.block.points.position
     opening = Opening(block, survey, _finite(values), started, movable, used, points, removed, problem.ground_height)
-    return replace(opening, far_points=outcome.collection.far_points.astype(np.int64))
+    allowed = problem.now.image_squares * (1 - 1 / problem.weights.noise.allowance)
+    return replace(opening, far_points=outcome.collection.far_points.astype(np.int64), allowed_squares=allowed)
 
 
 def _finite(values: Values) -> Values:

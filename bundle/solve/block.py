@@ -42,6 +42,8 @@ class BlockObjective:
     problem: Problem
     journal: Journal
     refinement: Refinement = field(default_factory=Refinement)
+    is_exact: bool = True
+    """Whether the model is the one that was stated. A learned one is known to no more digits than a large block."""
     share: float = PRECISE
     usable: bool = False
     """Whether there is an undamped factor, at whatever values."""
@@ -67,7 +69,10 @@ class BlockObjective:
     def tolerance(self) -> Tolerance:
         if self.problem.weights.loss == TAIL:
             return Tolerance(_LEFT_UNDER_WEIGHTS * self.cost, _ROUNDING * self.cost)
-        enough = self.variance * (_LEFT_IN_A_SMALL_BLOCK if self._is_small else _LEFT_IN_A_LARGE_BLOCK) ** 2
+        enough = (
+            self.variance
+            * (_LEFT_IN_A_SMALL_BLOCK if self._is_small and self.is_exact else _LEFT_IN_A_LARGE_BLOCK) ** 2
+        )
         return Tolerance(enough, _ROUNDING * self.cost + enough)
 
     def begin_anew(self) -> None:

@@ -84,13 +84,13 @@ class Step:
         gain = self.cost_before - self.cost if self.accepted else self.attempt.expected
         return gain <= COST_TOLERANCE * self.cost_before + self.tolerance.enough
 
-    def rate(self, before: "Step | None") -> float | None:
+    def rate(self, promised: float | None) -> float | None:
         """Its promise over that of the step before."""
-        return None if before is None else self.attempt.expected / max(before.attempt.expected, 1e-300)
+        return None if promised is None else self.attempt.expected / max(promised, 1e-300)
 
-    def still_gaining(self, before: "Step | None") -> bool:
+    def still_gaining(self, promised: float | None) -> bool:
         """Whether one more full step would matter. Where convergence is only linear, the cost alone decides."""
-        rate = self.rate(before)
+        rate = self.rate(promised)
         if not self.accepted or (rate is not None and rate > _FAST):
             return False
         return self.attempt.expected * (1.0 if rate is None else rate) > self.tolerance.enough
@@ -112,8 +112,23 @@ class Minimiser:
     ending: Ending | None = None
     """Why the last step was the last; None if it need not be."""
     _growth: float = _FIRST_GROWTH
+    _promised: float | None = None
+    """By the last step."""
+
+    def begin_anew(self) -> None:
+        """After the objective has changed."""
+        self.damping, self.ending, self._promised = 0.0, None, None
+
+    def stored(self) -> list:
+        """All that its next step depends on, as JSON holds it."""
+        return [self.damping, self._growth, self._promised, self.ending and self.ending.name]
+
+    def restore(self, stored: list) -> None:
+        self.damping, self._growth, self._promised, ending = stored
+        self.ending = ending and Ending[ending]
 
     def minimise(self, most: int) -> Ending:
+        self.begin_anew()
         for _ in self.iterations(most):
             pass
         assert self.ending is not None
@@ -121,14 +136,13 @@ class Minimiser:
 
     def iterations(self, most: int) -> Iterator[Step]:
         """Iterate to the minimum. The caller sees each step once it is decided, and may stop there."""
-        self.ending = None
         steps: list[Step] = []
         tried_a_full_step = False
         while self.ending is None:
             was_damped = self.damping > 0
             if (step := self.step()) is None:
                 return
-            before = steps[-1] if steps else None
+            before, self._promised = self._promised, step.attempt.expected
             steps.append(step)
             if step.is_negligible() and was_damped and not tried_a_full_step:
                 self.damping, tried_a_full_step = 0.0, True  # the damping alone may have made it short

@@ -6,16 +6,16 @@ import numpy as np
 
 from blocks.block import Block
 from blocks.rigs import scaled_rigs
+from bundle.findings import Code, Finding, Severity
 from bundle.start.anchors import complete, intersect_control, navigation_pairs, sightings
 from bundle.start.poses import upward
 from bundle.start.similarity import Fit, Pairs, Similarity, fit_similarity, radius
-from bundle.wording import Note
 
 _NEAR = 0.15
 """Start values this close, as a share of the distance to the points or of the flight's radius, need no move."""
 
 
-def move_onto_datum(block: Block) -> tuple[Block, list[str]]:
+def move_onto_datum(block: Block) -> tuple[Block, list[Finding]]:
     position, rotation = block.photos.position, block.photos.rotation
     posed = complete(position, rotation)
     if not posed.any():
@@ -48,9 +48,11 @@ def move_onto_datum(block: Block) -> tuple[Block, list[str]]:
     counts = ((len(of_control), "control point"), (len(flown), "navigation position"))
     onto = " and ".join(f"{count:,} {what}{'s' if count > 1 else ''}" for count, what in counts if count)
     angle = np.degrees(np.arccos(np.clip(0.5 * (np.trace(similarity.rotation) - 1), -1, 1)))
-    note = Note(
+    note = Finding(
+        Code.START_VALUES,
+        Severity.NOTE,
         f"The start values stand in another frame, and were moved onto {onto}: scaled by {similarity.scale:.5g} and "
-        f"turned by {angle:.1f} degrees, which leaves a typical distance of {fit.misfit:.3g}."
+        f"turned by {angle:.1f} degrees, which leaves a typical distance of {fit.misfit:.3g}.",
     )
     return moved, [note]
 

@@ -14,13 +14,14 @@ import numpy as np
 from blocks import rotations
 from blocks.block import Block, Observations, Photos
 from blocks.rigs import Head, heads_of, is_head, with_offsets
+from bundle.findings import Code, Finding, Severity, has, subjects_at
 from bundle.model.observations.catalogue import claims_of
 from bundle.model.poses import Poses, differences
 from bundle.start.anchors import complete, given_poses
 from bundle.start.consensus import Assembly, no_poses, typical_step
 from bundle.start.terms import MIRRORED, Adjust
 from bundle.start.ties import Ties, gather
-from bundle.wording import Failure, Note, counted
+from bundle.wording import counted
 
 if TYPE_CHECKING:
     from bundle.start.heads import Search
@@ -35,7 +36,7 @@ class _Start:
 
     def __init__(self, block: Block, adjust: Adjust) -> None:
         self.block, self.adjust, self.assembly = block, adjust, Assembly.of(block)
-        self.given, self.sentences = Poses(*given_poses(block)), list[str]()
+        self.given, self.findings = Poses(*given_poses(block)), list[Finding]()
         self.heads = heads_of(block.rigs, block.cameras)
         self.is_arbitrary = False
         """Whether the stations were oriented with nothing to place them on."""
@@ -62,10 +63,15 @@ class _Start:
         assembly, navigation = self.assembly, self.block.navigation
         if (misfits := assembly.take_up(self.given)).any() and (labels := self.block.photos.station) is not None:
             stations = np.flatnonzero(misfits)[np.unique(assembly.station[misfits], return_index=True)[1]]
-            self.sentences.append(
-                f"By the start values, {counted(len(stations), 'station')} did not fit the rig: "
-                f"{labels.listing(stations)} (photos {self.block.photos.names.listing(misfits)}). Those photos were "
-                "started from their stations instead; check that they were taken there."
+            self.findings.append(
+                Finding(
+                    Code.RIG_STATION,
+                    Severity.WARNING,
+                    f"By the start values, {counted(len(stations), 'station')} did not fit the rig: "
+                    f"{labels.listing(stations)} (photos {self.block.photos.names.listing(misfits)}).",
+                    "Those photos were started from their stations instead; check that they were taken there.",
+                    subjects_at(self.block.photos.names, np.flatnonzero(misfits)),
+                )
             )
         # Any photo's position, and an attitude that was observed beside a head, are those of the station.
         placed = np.isfinite(self.given.position[:, 0]) & ~assembly.has_pose[assembly.station]
@@ -138,11 +144,12 @@ class _Start:
             assembly.offsets.position[own], assembly.offsets.rotation[own] = np.nan, np.nan
             assembly.offsets.position[camera], assembly.offsets.rotation[camera] = 0.0, np.eye(3)
             assembly.stations.rotation[assembly.station[own[assembly.camera]]] = np.nan
-        found, sentences, loose = missing.fill_in_parts(self.block_of(photos), self.adjust)
-        of_the_leaders = missing.FOUND, missing.NOT_FOUND, missing.NOT_PLACED
-        self.sentences += [one for one in sentences if not one.startswith(of_the_leaders)]
-        if any(one.startswith(missing.FOUND) for one in sentences):
-            self.sentences.append(Note("Start values for the rigs' stations were found from the measurements."))
+        found, findings, loose = missing.fill_in_parts(self.block_of(photos), self.adjust)
+        of_the_leaders = Code.START_VALUES, Code.NO_START_VALUES, Code.ARBITRARY_FRAME
+        self.findings += [one for one in findings if one.code not in of_the_leaders]
+        if has(findings, Code.START_VALUES):
+            statement = "Start values for the rigs' stations were found from the measurements."
+            self.findings.append(Finding(Code.START_VALUES, Severity.NOTE, statement))
         poses = Poses(found.photos.position, found.photos.rotation)
         placed = complete(*poses)
         for part in loose:
@@ -210,11 +217,10 @@ class _Start:
             assembly.stations.position[:] *= factor
             assembly.offsets.position[[head.camera for head in self.heads if head.camera not in lengths]] *= factor
             self.block = replace(self.block, points=replace(self.block.points, position=None))
-            self.sentences.append(
-                Note(f"The start values were scaled by {factor:.5g}, to fit the rig's stated offsets.")
-            )
+            statement = f"The start values were scaled by {factor:.5g}, to fit the rig's stated offsets."
+            self.findings.append(Finding(Code.START_VALUES, Severity.NOTE, statement))
 
-    def finished(self) -> tuple[Block, list[str]]:
+    def finished(self) -> tuple[Block, list[Finding]]:
         assembly, block = self.assembly, self.block
         for head in self.heads:  # with no rays, its position can hardly matter
             if not assembly.has_offset[head.camera] and head.offset.angles and not self.measurements[head.camera]:
@@ -232,34 +238,40 @@ class _Start:
         for name in np.array(list(block.cameras))[
             ~assembly.has_offset & np.isin(np.arange(len(block.cameras)), assembly.camera)
         ]:
-            self.sentences.append(
-                f"The place of camera {name} in its rig could not be found: too few of its points agree with other "
-                "photos. State the offsets in block.toml, or give start values to some photos of each camera."
+            self.findings.append(
+                Finding(
+                    Code.RIG_OFFSET,
+                    Severity.WARNING,
+                    f"The place of camera {name} in its rig could not be found: too few of its points agree with "
+                    "other photos.",
+                    "State the offsets in block.toml, or give start values to some photos of each camera.",
+                    (name,),
+                )
             )
         photos = replace(block.photos, position=position, rotation=rotation)
-        return replace(block, photos=photos, rigs=with_offsets(block.rigs, offsets)), self.sentences
+        return replace(block, photos=photos, rigs=with_offsets(block.rigs, offsets)), self.findings
 
 
-def fill_in(block: Block, adjust: Adjust) -> tuple[Block, list[str]]:
+def fill_in(block: Block, adjust: Adjust) -> tuple[Block, list[Finding]]:
     start = _Start(block, adjust)
     start.take_given_poses()
     if not start.assembly.has_pose.all():
         if not start.assembly.has_pose[start.assembly.station[start.leading_photos()]].all():
             start.orient_stations()
-        if MIRRORED in start.sentences:
+        if has(start.findings, Code.MIRRORED):
             return block, [MIRRORED]
     start.take_scale()
     start.follow()
     if len(start.unplaced[0]):
         start.take_poses_of(*start.unplaced)
-    found, sentences = start.finished()
+    found, findings = start.finished()
     if not start.is_arbitrary:
-        return found, sentences
+        return found, findings
     from bundle.start.elsewhere import move_onto_datum
 
     found, moved = move_onto_datum(found)  # it may be only heads that see the control
-    arbitrary = Note("No control or position places the block, so its frame is arbitrary.")
-    return found, [*sentences, *(moved or [arbitrary])]
+    arbitrary = "No control or position places the block, so its frame is arbitrary."
+    return found, [*findings, *(moved or [Finding(Code.ARBITRARY_FRAME, Severity.NOTE, arbitrary)])]
 
 
 def after_resection(before: Block, found: Block) -> Block:
@@ -272,7 +284,7 @@ def after_resection(before: Block, found: Block) -> Block:
     return replace(found, photos=replace(found.photos, position=position, rotation=rotation))
 
 
-def replace_wrong(block: Block, adjust: Adjust) -> tuple[Block, list[str]]:
+def replace_wrong(block: Block, adjust: Adjust) -> tuple[Block, list[Finding]]:
     """First the stations, by their leading photos, and then each offset that the rays contradict."""
     from bundle.start import wrong
 
@@ -280,7 +292,7 @@ def replace_wrong(block: Block, adjust: Adjust) -> tuple[Block, list[str]]:
     start.take_given_poses()
     assembly, photos = start.assembly, start.leading_photos()
     leading = start.block_of(photos)
-    found, start.sentences = wrong.replace_wrong(leading, adjust)
+    found, start.findings = wrong.replace_wrong(leading, adjust)
     if changed := found is not leading:
         anew = assembly.station[photos[complete(found.photos.position, found.photos.rotation)]]
         assembly.stations.rotation[anew] = np.nan
@@ -289,7 +301,7 @@ def replace_wrong(block: Block, adjust: Adjust) -> tuple[Block, list[str]]:
         if assembly.has_offset[head.camera] and start.measurements[head.camera] and not start.leaders[head.camera]:
             changed |= _replace_offset(start, head)
     if not changed:
-        return block, start.sentences
+        return block, start.findings
     start.block = replace(block, points=replace(block.points, position=None))
     return start.finished()
 
@@ -305,7 +317,7 @@ def _replace_offset(start: _Start, head: Head) -> bool:
     if new is None or differences(old, new)[1][0] < FAR_ANGLE:
         return False
     is_held = head.offset.sigma_angles == 0
-    start.sentences.append(_contradicted(start.block, head.name, new, is_held))
+    start.findings.append(_contradicted(start.block, head.name, new, is_held))
     if not is_held:
         offsets.rotation[head.camera] = new.rotation[0]
         if head.offset.sigma_position != 0:
@@ -313,10 +325,12 @@ def _replace_offset(start: _Start, head: Head) -> bool:
     return not is_held
 
 
-def _contradicted(block: Block, camera: str, found: Poses, is_held: bool) -> str:
+def _contradicted(block: Block, camera: str, found: Poses, is_held: bool) -> Finding:
     angles = rotations.to_opk(found.rotation[0]) / rotations.RADIANS_PER_UNIT[block.angles]
-    finding = (
+    statement = (
         f"The angles of camera {camera} in its rig contradict the tie points, which give about "
         f"[{', '.join(f'{angle:.3g}' for angle in angles.round(2) + 0.0)}]."
     )
-    return Failure(f"{finding} They are held, so correct them.") if is_held else f"{finding} It was started from those."
+    if is_held:
+        return Finding(Code.RIG_OFFSET, Severity.FAILURE, statement, "They are held, so correct them.", (camera,))
+    return Finding(Code.RIG_OFFSET, Severity.WARNING, f"{statement} It was started from those.", subjects=(camera,))

@@ -8,8 +8,9 @@ from threadpoolctl import threadpool_limits
 
 from blocks import rotations
 from blocks.block import Block
+from bundle.findings import Code, Finding, Severity
 from bundle.start.anchors import complete, given_poses
-from bundle.start.missing import photos_named, with_poses
+from bundle.start.missing import photo_subjects, photos_named, with_poses
 from bundle.start.placement import FAR_ANGLE, angle_between, resect_rest, solve
 from bundle.start.poses import Gates, Poses
 from bundle.start.review import fitting_shares
@@ -22,7 +23,7 @@ _SOUND = 0.85
 """A photo with this share of fitting rays is in order."""
 
 
-def replace_wrong(block: Block, adjust: Adjust) -> tuple[Block, list[str]]:
+def replace_wrong(block: Block, adjust: Adjust) -> tuple[Block, list[Finding]]:
     position, rotation = given_poses(block)
     ties, given = gather(block), complete(position, rotation)
     before = _fitting(ties, given, position, rotation)
@@ -50,14 +51,19 @@ def replace_wrong(block: Block, adjust: Adjust) -> tuple[Block, list[str]]:
         return block, []
     worse |= angle_between(rotation, new_rotation) > 6 * FAR_ANGLE
 
-    sentences = []
+    statements = []
     if (turned := turned & worse).any():
         cause = _cause(rotation, new_rotation, turned)
-        sentences.append(f"The start angles of {_named(block, turned)} contradict the tie points{cause}.")
+        statements.append((f"The start angles of {_named(block, turned)} contradict the tie points{cause}.", turned))
     if (moved := moved & worse).any():
-        sentences.append(f"The start positions of {_named(block, moved)} contradict the tie points.")
-    sentences[-1] += " New start values were found from the tie points."
-    return with_poses(bare, new_position, new_rotation), sentences
+        statements.append((f"The start positions of {_named(block, moved)} contradict the tie points.", moved))
+    findings = [
+        Finding(Code.WRONG_START_VALUES, Severity.WARNING, statement, subjects=photo_subjects(block, photos))
+        for statement, photos in statements
+    ]
+    last = findings.pop()
+    findings.append(replace(last, statement=f"{last.statement} New start values were found from the tie points."))
+    return with_poses(bare, new_position, new_rotation), findings
 
 
 def _fitting(ties: Ties, oriented: np.ndarray, position: np.ndarray, rotation: np.ndarray) -> np.ndarray:

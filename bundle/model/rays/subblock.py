@@ -25,7 +25,7 @@ from bundle.factor.matrix import RayMatrix
 from bundle.factor.rows import ABSENT, FREE, GIVEN, Jacobian, Tracks, empty_jacobian, pick
 from bundle.factor.tasks import tracks_of
 from bundle.model.marks import Findings, Marks, Use
-from bundle.model.rays import collinearity, far_points
+from bundle.model.rays import collinearity, far_points, warping
 from bundle.model.rays.collinearity import NEAR, Rays
 from bundle.model.rays.tie_points import ELIMINATED, SOUND
 from storage import Store
@@ -70,6 +70,9 @@ class View(NamedTuple):
     retained_points: np.ndarray
     weighting: np.ndarray
     """The loss, its width in sigmas, what all sigmas are multiplied by, and then perhaps the same for each class."""
+    warp: np.ndarray = np.zeros(0, np.int64)
+    warps: np.ndarray = np.zeros((0, 0))
+    """As `warping.unwarp` takes them; empty if no image is warped."""
 
     @staticmethod
     def none() -> "View":
@@ -205,18 +208,26 @@ class Subblock:
     def track_of(self, rays: np.ndarray) -> np.ndarray:
         return np.searchsorted(self.tracks.ray_starts, rays, side="right") - 1
 
+    def weights(self, state: State | None = None) -> np.ndarray:
+        """1 / sigma of each ray."""
+        fixed, weighting = self.measurements, (self.state if state is None else state).view.weighting
+        factor, of_classes = weighting[2], weighting[3:]
+        weight = fixed.weight / of_classes[fixed.noise_class] if len(of_classes) else fixed.weight
+        return weight if factor == 1.0 else weight / factor
+
     def rays(self, state: State | None = None) -> Rays:
         """For the kernels, in its state or in another."""
         state, fixed, models = self.state if state is None else state, self.measurements, list(MODELS)
         addresses = np.zeros(len(models), np.int64)
         for model in np.unique(fixed.model).tolist():
             addresses[model] = definition_of(models[model]).address
-        factor, of_classes = state.view.weighting[2], state.view.weighting[3:]
-        weight = fixed.weight / of_classes[fixed.noise_class] if len(of_classes) else fixed.weight
+        xy = fixed.xy
+        if len(state.view.warp):
+            warping.unwarp(fixed.photo, fixed.xy, state.view.warp, state.view.warps, xy := np.empty(xy.shape))
         return Rays(
             fixed.photo,
-            fixed.xy,
-            weight if factor == 1.0 else weight / factor,
+            xy,
+            self.weights(state),
             fixed.shape,
             fixed.retained,
             fixed.camera,
@@ -233,7 +244,7 @@ class Subblock:
         """(n, 2, 2): takes the whitened axes of some rays back to the measurements' own axes and unit."""
         shape = self.measurements.shape
         turned_back = np.linalg.inv(shape[rays]) if len(shape) else np.eye(2)
-        return turned_back / self.rays().weight[rays, None, None]
+        return turned_back / self.weights()[rays, None, None]
 
     def linearise(self, state: State, reuse: Linearised | None = None) -> tuple[Linearised, Sums]:
         """At a state, overwriting `reuse`. The result is cached."""

@@ -22,6 +22,10 @@ def places(camera: Camera, names: Iterable[str]) -> list[int]:
     return [READOUT_SLOT if name == READOUT else camera.definition.parameters.index(name) for name in names]
 
 
+def is_focal_length(name: str) -> bool:
+    return name in ("f", "fx", "fy")
+
+
 def element_names(camera: Camera) -> Sequence[str]:
     own = camera.definition.parameters
     return (*own, *[""] * (READOUT_SLOT - len(own)), READOUT)

@@ -124,3 +124,27 @@ def test_the_first_format_of_photos_json_is_read_and_a_later_one_refused(tmp_pat
     (tmp_path / "photos.json").write_text(json.dumps({"format": 2}))
     with pytest.raises(bundle.InputError, match="upgrade"):
         read_inventory(tmp_path, Reading())
+
+
+WHOLE_LENS = {"f", "cx", "cy", "k1", "k2", "k3", "p1", "p2"}
+
+
+@pytest.mark.parametrize("flight", ["seneca", "caliterra-26", "copr"])
+def test_photos_with_plain_geotags_or_none_get_the_whole_lens_model(shared, flight):
+    (camera,) = bundle.read(shared / "matches" / flight).cameras.values()
+    assert set(camera.estimate) == set(camera.sigmas) == WHOLE_LENS
+
+
+def test_a_real_flight_asks_for_the_whole_lens_model(shared):
+    path = shared / "matches" / "seneca"
+    radial, whole = (bundle.adjust(bundle.read(path, estimate=names)) for names in ("f,k1,k2", None))
+    assert "lens" in [mend["mend"] for mend in radial.mends] and "lens" not in [mend["mend"] for mend in whole.mends]
+    assert whole.residuals.array("vx", "vy").std() == pytest.approx(radial.residuals.array("vx", "vy").std(), rel=0.02)
+
+
+def test_a_camera_with_priors_is_calibrated_from_few_measurements(shared, tmp_path):
+    shutil.copyfile(shared / "matches/seneca/database.db", tmp_path / "database.db")
+    tags = (shared / "matches/seneca/photos.json").read_text("utf-8")
+    (tmp_path / "photos.json").write_text(tags.replace("ELPH 300", "ELPH 310", 1), "utf-8")
+    cameras = bundle.read(tmp_path, tie_points=200).cameras
+    assert [set(camera.estimate) for camera in cameras.values()] == [WHOLE_LENS] * 2

@@ -61,12 +61,12 @@ def test_a_unit_that_is_mounted_backward():
 
 
 def test_most_of_the_control_is_never_removed():
-    block, _ = simulated(150)
+    block, truth = simulated(150)
     control = block.control.position.copy()
     control[:, :2] += np.random.default_rng(0).choice([-1.5, 1.5], (len(control), 2))
     result = bundle.adjust(changed(block, "control", position=control))
-    assert said(result, "control points contradict", "nothing was removed") and not removed(result, "control")
-    assert result.verdict == "failed"
+    assert said(result, "control is only good to about 1.") and not removed(result, "control")
+    assert result.verdict == "doubtful" and worst_error(result, block, truth) < 4.5
 
 
 @pytest.mark.parametrize("seed", range(3))

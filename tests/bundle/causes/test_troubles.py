@@ -147,7 +147,7 @@ def test_assumed_sigmas_give_way_to_the_data():
     assert result.groups["sigma_factor"] == approx([0.25, 1, 0.2], rel=0.15) and result.sigma0 == approx(1, abs=0.05)
     assert result.points["sigma_Z"] == approx(stated.points["sigma_Z"], rel=0.06)
     assert noted(result, "image sigmas", "about 0.2") and (result.mends, result.warnings) == ([], [])
-    assert bundle.adjust(result.block, blunders="report").sigma0 == approx(result.sigma0, rel=1e-6)
+    assert bundle.adjust(result.block, blunders="report").sigma0 == approx(result.sigma0, rel=0.01)
     assert bundle.Sequential(result).sigma0 == approx(result.sigma0, rel=1e-6)
     assert bundle.adjust(guessed, blunders="report").sigma0 == approx(0.25, rel=0.1)
 

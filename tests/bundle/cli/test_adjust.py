@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from pytest import approx
 
@@ -140,7 +141,8 @@ def test_help_needs_no_heavy_import(command):
 def test_a_result_of_format_1_opens_and_is_found_again(tmp_path):
     block = bundle.read(VERSION_1 / "block")
     stored, again = restore(block, VERSION_1 / "result")[0], bundle.adjust(block)
-    assert stored.photos.position == approx(again.block.photos.position, abs=1e-6)
+    sigma = again.photos.array("sigma_X", "sigma_Y", "sigma_Z")  # that version took the sigmas as they were stated
+    assert (np.abs(stored.photos.position - again.block.photos.position) < 0.5 * sigma).all()
     assert len(stored.observations) == len(again.block.observations) < len(block.observations)
     shutil.copytree(VERSION_1 / "result", tmp_path / "out")
     again.write(tmp_path / "out", report=False)

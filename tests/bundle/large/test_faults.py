@@ -74,9 +74,9 @@ def test_a_full_disk_under_the_result_keeps_the_earlier_one(in_memory, reference
     ("doing", "item"),
     [
         ("Screening", "measurements"),
-        ("Iteration 2", "rays-1"),
+        ("Iteration 1", "rays-1"),
         ("Inverting", "factor-0"),
-        ("Testing, round 1", "hats-0"),
+        ("Testing, round 2", "hats-0"),
         ("Writing points.csv", "residuals-0-0"),
     ],
 )

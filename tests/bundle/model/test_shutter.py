@@ -75,7 +75,9 @@ def test_the_score_test_foretells_the_estimate():
     block = flown(readout=0.02, readout_stated="none", **WITH_VELOCITY)
     value, _ = parameter(bundle.adjust(block, readout="estimate", blunders="report"), "readout")
     advised = bundle.adjust(block, blunders="report")
-    assert not advised.mends and said(advised, f"a readout of {value:.3g} ", "give --readout estimate")
+    (foretold,) = (row["value"] for row in advised.effects.rows() if row["effect"] == "readout")
+    assert not advised.mends and foretold == approx(value, rel=0.03)
+    assert said(advised, f"a readout of {foretold:.3g} ", "give --readout estimate")
 
 
 def test_an_affinity_is_mended():

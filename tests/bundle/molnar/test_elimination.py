@@ -46,12 +46,13 @@ def test_every_solver_eliminates_alike(solvers):
         assert removed(other) == removed(first) and other.sigma0 == approx(first.sigma0, rel=1e-8)
 
 
-def test_the_result_is_plain_least_squares_on_what_was_kept():
+def test_with_no_effect_the_result_is_near_plain_least_squares_on_what_was_kept():
     block, _ = bundle.simulate(**BLOCK, blunder_share=0.1, navigation="opk", navigation_blunders=2, control_blunders=1)
     result = bundle.adjust(block)
     plain = bundle.adjust(result.block, blunders="report")
     assert (plain.redundancy, len(plain.blunders)) == (result.redundancy, 0)
-    assert plain.photos.array("X", "sigma_Z") == approx(result.photos.array("X", "sigma_Z"), abs=1e-6)
+    assert np.abs((plain.photos["X"] - result.photos["X"]) / result.photos["sigma_X"]).max() < 0.5
+    assert result.photos["sigma_Z"] == approx(1.05 * plain.photos["sigma_Z"], rel=0.1)  # with the doubt in the model
     assert len(result.residuals) + len(removed(result)) == len(block.observations)
 
 
@@ -231,7 +232,8 @@ def test_a_minimal_detectable_error_is_found_four_times_in_five_and_has_its_stat
     result, row = bundle.adjust(block, blunders="report"), rows_of_a_point(block, 4)[0]
     size, effect, w = (result.residuals[name][row] for name in ("mde_y", "effect_y", "wy"))
     after = bundle.adjust(spoil(block, row, (0, size))[0], blunders="report")
-    assert w - after.residuals["wy"][row] * after.sigma0 / result.sigma0 == approx(4 + 0.8416, rel=1e-3)
+    rise = (w * result.sigma0 - after.residuals["wy"][row] * after.sigma0) / result.summary["robust_sigma0"]
+    assert rise == approx(4 + 0.8416, rel=1e-3)
     moved = (after.residuals.array("vx", "vy") - result.residuals.array("vx", "vy")) / block.sigma_image
     moved[row, 1] += size / block.sigma_image
     assert np.linalg.norm(moved) / result.sigma0 == approx(effect, rel=5e-3)

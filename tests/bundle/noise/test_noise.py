@@ -8,7 +8,7 @@ from pytest import approx
 
 import bundle
 from blocks.names import Names
-from bundle.precision.noise import fit_tail
+from bundle.noise.tail import fit_tail
 from tests.edits import changed, photo_error, planted, removed
 
 BLOCK = {"strips": 3, "photos_per_strip": 8, "points_per_photo": 400, "control_spacing": 3}
@@ -115,8 +115,9 @@ def test_the_learned_weights_carry_over_to_a_resumed_run_and_to_sequential_work(
     whole, resumed = bundle.adjust(block), bundle.adjust(block, scratch=tmp_path, resume=True)
     assert whole.summary["noise"]["degrees_of_freedom"] and 0 < whole.residuals["weight"].min() < 0.3
     sigma = whole.photos.array("sigma_X", "sigma_Y", "sigma_Z")
-    assert resumed.sigma0 == approx(whole.sigma0, rel=0.01)
-    assert np.abs((resumed.photos.array(*"XYZ") - whole.photos.array(*"XYZ")) / sigma).max() < 0.3
+    assert resumed.sigma0 == approx(whole.sigma0, rel=1e-5)
+    assert np.abs((resumed.photos.array(*"XYZ") - whole.photos.array(*"XYZ")) / sigma).max() < 0.01
     online, photo = bundle.Sequential(whole), Names(whole.photos["photo"])[5]
     ours, theirs = (one.covariance(photos=[photo]).matrix / one.sigma0**2 for one in (online, whole))
-    assert ours.diagonal() == approx(theirs.diagonal(), rel=1e-3)
+    assert online.sigma0 == approx(whole.sigma0, rel=1e-4)
+    assert 0.7 < (ours.diagonal() / theirs.diagonal()).min() < 1.001  # the doubt in the effects stays behind

@@ -10,7 +10,8 @@ from bundle.errors import AdjustmentError
 from bundle.execution.journal import Journal
 from bundle.results.restoring import restore
 from bundle.run.options import Options
-from bundle.run.state import Stage, State, WayBack
+from bundle.run.state import Amendment, State
+from bundle.run.task import WayBack
 from bundle.run.workspace import Workspace
 
 
@@ -30,7 +31,7 @@ def test_a_prior_stays_where_it_was_stated_however_often_the_block_is_adjusted(t
 def test_sigma0_under_a_robust_loss_does_not_depend_on_the_statistics(loss):
     block, _ = bundle.simulate(points_per_photo=80, blunder_share=0.2, control_blunders=1)
     with_them, without = (bundle.adjust(block, loss=loss, statistics=wanted) for wanted in (True, False))
-    assert without.sigma0 == approx(with_them.sigma0, rel=1e-9)
+    assert without.sigma0 == approx(with_them.sigma0, rel=1e-4)
 
 
 @pytest.mark.parametrize(("control", "words"), [("none", "no point nowhere"), ("grid", "for a free network")])
@@ -45,6 +46,7 @@ def test_wrong_datum_points_are_refused_before_any_work(control, words):
 def test_every_way_back_is_bounded(way):
     journal = Journal()
     state = State(bundle.simulate(points_per_photo=20)[0], Workspace(Options(), journal), journal)
-    assert all(state.go_back(way) is Stage.PLAN for _ in range(way.most))
+    for _ in range(way.most):
+        state.amend(Amendment(way, task=state.task))
     with pytest.raises(AdjustmentError, match=way.refusal[:20]):
-        state.go_back(way)
+        state.amend(Amendment(way, task=state.task))

@@ -40,11 +40,11 @@ def model(**settings):
 )
 def test_a_model_is_moved_onto_its_datum(settings, seed, elsewhere, errors):
     block, truth = model(seed=seed, **settings)
-    found, sentences = georeference(elsewhere(block, seed))
+    found, findings = georeference(elsewhere(block, seed))
     distance, angle = errors(found, truth)
     assert distance < 5 and angle < 0.3
     assert np.abs(found.points.position - truth.points).max() < 5
-    assert "stand in another frame" in sentences[0]
+    assert "stand in another frame" in findings[0].text
 
 
 @pytest.mark.parametrize("settings", [{}, {"control": "none"}, {"navigation": "opk"}, {"start": "none"}], ids=str)

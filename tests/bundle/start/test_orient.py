@@ -13,6 +13,7 @@ from blocks.cameras import Camera
 from blocks.examples import johnson_resection, yassa_block
 from blocks.names import Names
 from blocks.simulator import simulate
+from bundle.findings import Code
 from bundle.start import orient
 
 
@@ -49,10 +50,12 @@ def keeping(block, rows):
 @pytest.mark.parametrize("seed", [1, 2])
 def test_from_nothing(settings, seed, errors, unused):
     block, truth = simulate(**{"strips": 3, "photos_per_strip": 8, "start": "none", "seed": seed} | settings)
-    found, sentences = orient(block, unused)
+    found, findings = orient(block, unused)
     distance, angle = errors(found, truth)
     assert distance < 8 and angle < 0.4
-    assert sentences == [f"Start values for all {len(block.photos)} photos were found from the measurements."]
+    assert [one.text for one in findings] == [
+        f"Start values for all {len(block.photos)} photos were found from the measurements."
+    ]
     assert np.isnan(block.photos.position).all()
 
 
@@ -75,11 +78,11 @@ def test_given_values_are_kept(errors, unused):
     block, truth = simulate(strips=4, photos_per_strip=12, control="none")
     lacking = (truth.strip == 1) | (np.arange(48) == 40)
     block.photos.position[lacking] = block.photos.rotation[lacking] = np.nan
-    found, sentences = orient(block, unused)
+    found, findings = orient(block, unused)
     assert np.array_equal(found.photos.rotation[~lacking], block.photos.rotation[~lacking])
     distance, angle = errors(found, truth, lacking)
     assert distance < 5 and angle < 0.5
-    assert sentences[0].startswith("Start values for 13 photos (s2p01, ")
+    assert findings[0].text.startswith("Start values for 13 photos (s2p01, ")
 
 
 def test_one_given_photo_sets_the_attitudes(errors, unused):
@@ -119,31 +122,32 @@ def test_check_points_play_no_part(unused):
 def test_unconnected_parts_are_placed_each_by_itself(errors, unused):
     block, truth = simulate(strips=5, start="none", control_spacing=1.5)
     block = keeping(block, truth.strip[block.observations.photo] != 2)
-    found, sentences = orient(block, unused)
+    found, findings = orient(block, unused)
     assert errors(found, truth, truth.strip != 2)[0] < 5
     assert np.isnan(found.photos.position[truth.strip == 2]).all()
-    assert sentences[-1].startswith("No start values could be found for 6 photos (s3p1, s3p2, ")
+    assert findings[-1].text.startswith("No start values could be found for 6 photos (s3p1, s3p2, ")
 
     block.control.position[block.control.position[:, 1] > 0] = np.nan
-    found, sentences = orient(block, unused)
+    found, findings = orient(block, unused)
     assert np.isfinite(found.photos.position[truth.strip > 2]).all()
-    assert sentences[1].startswith("No control or position places 12 photos (s4p1, ")
+    assert findings[1].text.startswith("No control or position places 12 photos (s4p1, ")
 
 
 def test_a_photo_of_mismatches_is_left_out(errors, unused):
     block, truth = simulate(start="none")
     rows = np.flatnonzero(block.observations.photo == 5)
     block.observations.xy[rows] = np.random.default_rng(0).permutation(block.observations.xy[rows])
-    found, sentences = orient(block, unused)
+    found, findings = orient(block, unused)
     assert errors(found, truth, np.arange(18) != 5)[0] < 5
-    assert "No start values could be found for photo s1p6" in sentences[-1]
+    assert "No start values could be found for photo s1p6" in findings[-1].text
 
 
 @pytest.mark.parametrize("relief", [0, 100])
 def test_exchanged_easting_and_northing_are_named(relief, unused, changed):
     block, _ = simulate(start="none", relief=relief)
     block = changed(block, "control", position=block.control.position[:, [1, 0, 2]])
-    assert "easting and northing" in orient(block, unused)[1][1]
+    finding = orient(block, unused)[1][1]
+    assert finding.code is Code.MIRRORED and "easting and northing" in finding.remedy
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -157,9 +161,9 @@ def test_johnsons_resection(unused):
     block = stripped(johnson_resection())
     found, _ = orient(block, unused)
     assert found.photos.position[0] == pytest.approx([0.5005, -0.49997, 9.9999], abs=0.02)
-    found, sentences = orient(keeping(block, [2, 6, 8]), unused)
+    found, findings = orient(keeping(block, [2, 6, 8]), unused)
     assert found.photos.position[0] == pytest.approx([0.5005, -0.49997, 9.9999], abs=0.2)
-    assert sentences[1].startswith("Three points alone orient photo 1")
+    assert findings[1].text.startswith("Three points alone orient photo 1")
 
 
 @pytest.mark.parametrize("scene", ["tower", "facade", "corridor"])
@@ -191,9 +195,9 @@ def test_close_range(scene, errors, unused):
         Observations(photo[seen], point[seen], xy[seen] + random.normal(0, 0.005, xy[seen].shape)),
         Control(Names(range(8)), points[:8], np.zeros((8, 3)), np.zeros(8, bool)),
     )
-    found, sentences = orient(stripped(block), unused)
+    found, findings = orient(stripped(block), unused)
     distance, angle = errors(found, block.photos)
-    assert distance < 0.3 and angle < 1 and len(sentences) == 1
+    assert distance < 0.3 and angle < 1 and len(findings) == 1
 
 
 @pytest.mark.parametrize(("name", "metres", "degrees"), [("camcal", 0.2, 5), ("strasbourg", 5, 0.2)])
@@ -204,9 +208,9 @@ def test_real_blocks_against_their_published_orientation(shared, name, metres, d
     keys = ("X", "Y", "Z", "omega", "phi", "kappa")
     table = np.array([[float(rows[photo][key]) for key in keys] for photo in block.photos.names])
     rotation = Rotation.from_euler("XYZ", table[:, 3:], degrees=True).as_matrix()
-    found, sentences = orient(stripped(block), unused)
+    found, findings = orient(stripped(block), unused)
     distance, angle = errors(found, SimpleNamespace(position=table[:, :3], rotation=rotation))
-    assert distance < metres and angle < degrees and len(sentences) == 1
+    assert distance < metres and angle < degrees and len(findings) == 1
 
 
 @pytest.mark.parametrize("strips", [1, 5])

@@ -25,9 +25,6 @@ from blocks.reading import Reading
 _Described = tuple[list[tables.Image], dict[str, Camera], np.ndarray, Navigation]
 """The block's images, its cameras, each image's place among those, and the navigation data."""
 _DISTORTION = ("k1", "k2", "p1", "p2")
-_RADIAL = ("f", "k1", "k2")
-_PRECISE = 0.1  # metres: the sigma of a position from RTK or PPK
-_OBLIQUE = np.radians(10)
 _PRIOR = "The database's focal lengths are also priors, with a sigma of"
 
 
@@ -59,18 +56,7 @@ def _by_the_tags(database: sqlite3.Connection, path: Path, reading: Reading) -> 
     flown = Navigation()
     if reading.own_navigation:
         flown = navigation.from_tags(photos, np.arange(len(photos)), flown, Path(inventory.folder), reading)
-    if not _can_calibrate_fully(flown, reading):
-        cameras = {name: own.estimating(_RADIAL) for name, own in cameras.items()}
     return [stored[photo.name] for photo in photos], cameras, camera, flown
-
-
-def _can_calibrate_fully(flown: Navigation, reading: Reading) -> bool:
-    """In vertical photos the principal point trades places with their positions, and the higher terms of distortion
-    with a bend of the block. They are estimated where control, good positions or oblique photos can hold them.
-    """
-    is_precise = flown.sigma_position[:, 0] < _PRECISE
-    is_oblique = np.cos(flown.attitude[:, :2]).prod(axis=1) < np.cos(_OBLIQUE)
-    return bool(reading.control or reading.navigation or is_precise.any() or is_oblique.any())
 
 
 def _by_itself(database: sqlite3.Connection, path: Path, reading: Reading) -> _Described:

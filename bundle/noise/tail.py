@@ -16,14 +16,15 @@ import numpy as np
 
 from bundle.model.losses import SQUARES, TAIL, robust_sigma
 from bundle.model.noise_classes import MARK, NoiseClasses
-from bundle.model.problem import ByGroup, Problem
+from bundle.model.problem import Problem
 from bundle.model.rays.subblock import Subblock
+from bundle.model.weights import ByGroup, Weights
+from bundle.noise.scale import LEAST_SCALE, MEDIAN_ERROR
 
 SAMPLE = 40_000
 """Rays. Their median is good to 1%, and their tail is well filled."""
 _TELLING = 0.1  # a residual that shows a smaller share of its own error is not sampled
 _CLEAR, _LEAST_CHANGE, _FACTORS = 3.5, 0.07, (0.2, 5.0)  # when a class's factor changes, and its range
-_MEDIAN_ERROR = 1.65  # over √n: of the logarithm of a median size, with half the residuals repeating the others
 _REACH, _BINS = 5.0, 20  # robust sigmas. A point with a residual beyond has a blunder, and says nothing of the noise
 _DEGREES = (2.5, 3.0, 3.5, 4.0, 5.0, 6.0, 7.0, 8.0, 10.0, 12.0, 15.0, 20.0, 30.0, 1e3)
 _HEAVY = 12.0  # degrees of freedom; with more, least squares loses under 3% of precision
@@ -33,7 +34,6 @@ _SIGNIFICANT = 30.0  # twice the logarithm of the likelihood ratio; 15 would do 
 _WIDER = 1.6
 _SAME_WIDTH = 0.25  # a logarithm; the precision hardly depends on the width
 _STRAIN = 0.2  # of the cost
-_LEAST_SIGMA = 0.01  # the rounding errors of error-free data are no noise
 
 
 class Sample(NamedTuple):
@@ -89,7 +89,7 @@ def _factors_by(label: np.ndarray, count: int, sizes: np.ndarray) -> np.ndarray:
     factors, whole = np.ones(count), robust_sigma(sizes)
     for one in range(count if count > 1 else 0):
         if len(own := sizes[label == one]) and (ratio := robust_sigma(own) / whole) > 0:
-            least = max(_CLEAR * _MEDIAN_ERROR / np.sqrt(len(own)), _LEAST_CHANGE)
+            least = max(_CLEAR * MEDIAN_ERROR / np.sqrt(len(own) / 2), _LEAST_CHANGE)  # half repeat the others
             factors[one] = ratio if abs(np.log(ratio)) > least else 1.0
     return factors
 
@@ -120,35 +120,36 @@ def fit_tail(sizes: np.ndarray, sigma: float) -> Tail | None:
     return Tail(_DEGREES[best[0]], float(scales[best] * sigma))
 
 
-def learn(problem: Problem) -> bool:
-    """Give the problem the weights that its residuals ask for. Returns whether they have changed."""
+def learn(problem: Problem) -> Weights | None:
+    """The weights that the residuals ask for; None if the problem's own are as good."""
     classes, stride = problem.noise_classes, problem.measurements // SAMPLE + 1
     pieces = problem.each(_sample, lambda k: (stride, classes.kinds))
     sample = Sample(*map(np.concatenate, zip(*pieces, strict=True)))
     sample = Sample(*(column[np.argsort(sample.point, kind="stable")] for column in sample))
     if len(sample.point) == 0:
-        return False
+        return None
     sizes, starts = _standardised(sample)
     telling = np.isfinite(sizes)
     if not robust_sigma(sizes[telling], 0.0) > 0:
-        return False
+        return None
     changes = _of_classes(classes, sample.noise_class.repeat(2)[telling.ravel()], sizes[telling])
     sizes /= changes[sample.noise_class, None]
     sigma = robust_sigma(sizes[telling])
     sound = np.maximum.reduceat(np.nan_to_num(sizes).max(axis=1), starts) < _REACH * sigma
     telling &= sound.repeat(np.diff(starts, append=len(sizes)))[:, None]
-    telling &= sample.weighable[:, None] & (not _is_strained(problem, sample))
-    tail = fit_tail(sizes[telling], robust_sigma(sizes[telling])) if telling.any() and sigma > _LEAST_SIGMA else None
-    return _apply(problem, changes, tail)
+    telling &= sample.weighable[:, None] & (not is_strained(problem, sample.residuals[~sample.weighable]))
+    tail = fit_tail(sizes[telling], robust_sigma(sizes[telling])) if telling.any() and sigma > LEAST_SCALE else None
+    return _weights(problem, changes, tail)
 
 
-def _is_strained(problem: Problem, sample: Sample) -> bool:
-    """Whether the survey and the few rays of the control carry much of the cost. They then bend the block, and the
+def is_strained(problem: Problem, marks: np.ndarray | tuple = ()) -> bool:
+    """Whether the survey and the residuals of the `marks` carry much of the cost beyond their noise.
+    They then bend the block, and the
     strain around them only looks like a tail.
     """
     survey = problem.now.survey
-    of_survey = np.sum((survey.residuals / survey.sigma)[survey.in_use] ** 2)
-    return bool(of_survey + np.sum(sample.residuals[~sample.weighable] ** 2) > _STRAIN * problem.now.cost)
+    rows = np.append((survey.residuals / survey.sigma)[survey.in_use], marks)
+    return bool(rows @ rows - len(rows) * problem.weights.noise.unit**2 > _STRAIN * problem.now.cost)
 
 
 def _of_classes(classes: NoiseClasses, noise_class: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -158,17 +159,14 @@ def _of_classes(classes: NoiseClasses, noise_class: np.ndarray, sizes: np.ndarra
     return np.outer(_factors_by(camera, classes.cameras, sizes / of_kinds[kind]), of_kinds).ravel()
 
 
-def _apply(problem: Problem, changes: np.ndarray, tail: Tail | None) -> bool:
+def _weights(problem: Problem, changes: np.ndarray, tail: Tail | None) -> Weights | None:
     weights, old = problem.weights, problem.weights.noise
     factors = np.clip(changes * (old.factors if len(old.factors) else 1.0), *_FACTORS)
     same_tail = (tail is None) == (weights.loss == SQUARES)
     same_tail &= tail is None or abs(np.log(tail.width / weights.widths.image)) < _SAME_WIDTH
     if same_tail and (changes == 1).all():
-        return False
+        return None
     degrees = np.inf if tail is None else tail.degrees
-    weights.noise = replace(
-        old, factors=factors if (factors != 1).any() else factors[:0], degrees=degrees, allowance=1.0
-    )
-    weights.loss = SQUARES if tail is None else TAIL
-    weights.widths = ByGroup(1.0 if tail is None else tail.width, weights.widths.survey)
-    return True
+    noise = replace(old, factors=factors if (factors != 1).any() else factors[:0], degrees=degrees, allowance=1.0)
+    widths = ByGroup(1.0 if tail is None else tail.width, weights.widths.survey)
+    return replace(weights, noise=noise, loss=SQUARES if tail is None else TAIL, widths=widths)

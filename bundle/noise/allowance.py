@@ -10,14 +10,12 @@ proportional to the weighted normal matrix N. So, with the tie points eliminated
 Each ray counts in those traces by its leverage on the photos. The factor before N⁻¹ takes the place of sigma0².
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from bundle.model.losses import TAIL
 from bundle.model.problem import Problem
 from bundle.model.rays.subblock import Subblock
-from bundle.precision.noise import SAMPLE, sampled_rays
+from bundle.noise.tail import SAMPLE, sampled_rays
 
 _LEAST_CURVATURE = 0.1  # of a point's own: below it the point wavers between two places, and no quadratic holds
 _LEAST_SHARE = 0.1  # of a residual that the photos leave
@@ -57,6 +55,4 @@ def allow_for_the_weights(problem: Problem) -> None:
     if not normal * squares > 0:
         return
     variance = pull / normal / max(curvature / normal, _LEAST_CURVATURE) ** 2
-    allowance = float(variance * redundancy / squares)
-    problem.now = replace(problem.now, image_squares=problem.now.image_squares * allowance / weights.noise.allowance)
-    weights.noise = replace(weights.noise, allowance=allowance)
+    problem.allow(float(variance * redundancy / squares))

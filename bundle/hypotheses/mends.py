@@ -1,4 +1,4 @@
-"""A mend: a change that a run makes to the stated model, with the options that repeat it."""
+"""A mend: an unusual effect that is beyond doubt, with the options that state it."""
 
 import shlex
 from collections.abc import Iterable
@@ -10,6 +10,7 @@ from typing import Any
 from blocks.block import Block
 from blocks.camera_settings import with_camera_settings
 from blocks.navigation_settings import with_navigation_settings
+from bundle.findings import Code, Finding, Severity
 
 NAVIGATION_SETTINGS, CAMERA_SETTINGS = (
     tuple(signature(function).parameters)[1:] for function in (with_navigation_settings, with_camera_settings)
@@ -39,24 +40,26 @@ class Mend:
         return shlex.join(words)
 
     @property
-    def leaves_out_the_navigation(self) -> bool:
-        return "navigation" in self.keywords
+    def is_of_the_cameras(self) -> bool:
+        """Such a mend frees parameters, so that the cameras of the result are those that its poses go with."""
+        return bool(self.keywords.keys() & CAMERA_SETTINGS)
 
     def shown(self) -> dict[str, Any]:
         return {"mend": self.mend, "reason": self.reason, "options": self.options, "keywords": self.keywords}
 
-    def made(self) -> str:
-        """The warning that it has been made."""
-        done = "So the navigation data were left out" if self.leaves_out_the_navigation else "That was allowed for"
-        return f"{self.reason} {done}, as by {self.options}."
+    def made(self) -> Finding:
+        done = "So the navigation data were left out" if "navigation" in self.keywords else "That was allowed for"
+        return Finding(
+            Code.MEND, Severity.WARNING, f"{self.reason} {done}{f', as by {self.options}' * bool(self.keywords)}."
+        )
 
-    def advised(self, block: Block) -> str:
-        """The warning that it has not."""
-        text = f"{self.reason} To allow for that, give {self.options}"
-        (name, value), has_settings = next(iter(self.keywords.items())), _has_settings_file(block)
-        if has_settings and isinstance(value, str) and value.isalpha() and name not in ("navigation", *CAMERA_SETTINGS):
-            text += f', or set {name} = "{value}" under [navigation]'
-        return text + "."
+    def advised(self, block: Block, severity: Severity) -> Finding:
+        """That it has not been made."""
+        remedy = f"To allow for that, give {self.options or '--mend auto'}"
+        for name, value in self.keywords.items() if _has_settings_file(block) else ():
+            if isinstance(value, str) and value.isalpha() and name not in ("navigation", *CAMERA_SETTINGS):
+                remedy += f', or set {name} = "{value}" under [navigation]'
+        return Finding(Code.UNMENDED, severity, self.reason, remedy + ".")
 
 
 def _has_settings_file(block: Block) -> bool:

@@ -5,13 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from bundle.model.problem import ByGroup, Problem
+from bundle.model.problem import Problem
 from bundle.precision.inversion import TESTABLE, Precision
-
-_LEAST_REDUNDANCY = 3.0  # with less, a group's own variance is no more than a guess
-_SETTLED = 0.02  # reweighting ends when no sigma would change by more than this share
-FACTORS = 0.01, 100.0
-"""The range of what a group's sigmas may be multiplied by."""
 
 
 def global_test(sum_of_squares: float, redundancy: int) -> dict[str, Any] | None:
@@ -45,30 +40,12 @@ class Component:
 
 
 def variance_components(problem: Problem, precision: Precision, image_redundancy: float) -> list[Component]:
-    now, factors = problem.now, problem.weights.factors
+    """The survey's are in their own sigmas, without the unit that the weights share with the images."""
+    now, factors, unit = problem.now, problem.weights.factors, problem.weights.noise.unit
     components = [Component("image", None, 2 * now.rays, image_redundancy, now.image_squares, factors.image)]
     for number, kind in enumerate(problem.survey.kinds):
         if len(rows := np.flatnonzero(now.survey.in_use & problem.survey.mask(kind))):
             redundancy, squares = precision.redundancy_numbers[rows].sum(), np.sum(now.equations.rhs[rows] ** 2)
-            figures = float(redundancy), float(squares), float(factors.survey[number])
+            figures = float(redundancy), float(squares / unit**2), round(float(factors.survey[number] * unit), 12)
             components.append(Component(kind.group, number, len(rows), *figures))
     return components
-
-
-def reweight_groups(problem: Problem, components: list[Component]) -> bool:
-    """Multiply each of these groups' sigmas by its sigma0. Returns whether that has changed anything that counts."""
-    old = problem.weights.factors
-    image, survey, largest_change = old.image, old.survey.copy(), 0.0
-    for one in components:
-        if one.redundancy < _LEAST_REDUNDANCY or not (one.kind is None or problem.survey.kinds[one.kind].tested):
-            continue
-        factor = float(np.clip(one.sigma_factor * one.sigma0, *FACTORS))
-        largest_change = max(largest_change, abs(factor / one.sigma_factor - 1))
-        if one.kind is None:
-            image = factor
-        else:
-            survey[one.kind] = factor
-    if largest_change <= _SETTLED:
-        return False
-    problem.weights.factors = ByGroup(image, survey)
-    return True

@@ -1,0 +1,213 @@
+"""Examining a fit: its effects, its noise and its blunders, all from one factor and one inversion.
+
+While the effects or the sigmas are still far from what the block shows, only those are amended. After that, blunders go
+in the same pass.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from bundle.causes import placings, support
+from bundle.errors import refusal
+from bundle.findings import Code, Finding, Severity
+from bundle.hypotheses import judgement
+from bundle.hypotheses.descriptions import is_beyond_doubt, mends_of
+from bundle.hypotheses.effects import Effect, Name
+from bundle.hypotheses.explanation import Explanation, explain
+from bundle.hypotheses.mends import Mend
+from bundle.hypotheses.series import Series
+from bundle.model.losses import TAIL
+from bundle.model.observations.attitude import Attitudes
+from bundle.model.observations.control import ControlPoints
+from bundle.model.observations.position import Positions
+from bundle.model.problem import Problem
+from bundle.model.weights import Weights
+from bundle.molnar.elimination import TestedBlock
+from bundle.molnar.snooping import Snoop, snoop
+from bundle.noise.allowance import allow_for_the_weights
+from bundle.noise.components import variance_components
+from bundle.noise.model import Sigmas, SurveyResiduals
+from bundle.run import recovery, starting
+from bundle.run.options import Options
+from bundle.run.state import Amendment, Examination, State
+from bundle.run.task import WayBack
+
+_MOVES = 1.0  # standard deviations: a correction that moves no result by more is left to the doubt
+_LITTLE, _MUCH = 1e-3, 0.1  # of the cost, by which a correction changes the residuals
+_FAR_OFF = 1.5  # a factor on a sigma: with weights that are so wrong, no blunder is judged
+
+
+class Weighed(NamedTuple):
+    tests: Snoop
+    sigmas: Sigmas
+    explanation: Explanation | None
+    """None while the sigmas are far too small; and where the model stays as it is stated, and the survey fits it."""
+    is_smeared: bool
+    """Whether the rays' squares are mostly those of blunders, which then spread into the survey's residuals."""
+
+
+def weigh(problem: Problem, options: Options) -> Weighed:
+    """The factor must be that of the current equations, which need not have converged."""
+    stated, weights = snoop(problem, options.limit), problem.weights
+    allow_for_the_weights(problem)
+    mean_square = problem.now.image_squares / max(stated.image_redundancy, 1.0)
+    scale = np.sqrt(mean_square) if weights.loss == TAIL else stated.sigma0
+    # Blunders that are still in the rays would pass for effects, so their squares count as noise here.
+    variance = max(mean_square, scale**2, weights.noise.unit**2)
+    smear = np.sqrt(variance) / max(scale, weights.noise.unit)
+    tests, v, explanation = stated, stated.v * (stated.shares > 0), None
+    misfits = v @ v / variance > stated.shares.sum() + options.limit * np.sqrt(2 * stated.shares.sum())
+    flown = [series for kind in (Positions, Attitudes) if len((series := Series(problem, kind)).rows)]
+    neighbours = np.vstack([np.zeros((0, 2), int), *(one.neighbours for one in flown)])
+    rough = Sigmas.of_steps(problem, v / smear, stated.shares, neighbours)
+    if rough.weights() is not None:
+        return Weighed(replace(stated, limits=rough.limits(stated.sigma0, stated.shares)), rough, None, False)
+    if misfits or weights.corrections or not options.keeps_the_model:
+        explanation = explain(problem, np.abs(stated.standardised) / np.sqrt(variance), v, variance)
+    blamed = np.zeros(len(v), bool)
+    if explanation is not None and len(v) and (explanation.held or weights.corrections):
+        moves = explanation.for_the_tests()
+        v, tests = (
+            stated.v - moves.take(slice(1)).of_survey(slice(len(v)))[:, 0],
+            stated.beside(moves.take(slice(1, None))),
+        )
+        blamed[[row for effect in explanation.held for row in effect.rows]] = True
+    runs = np.arange(len(v))
+    for series in flown:
+        runs[series.rows] = series.runs
+    sigmas = Sigmas.of_all(problem, scale, SurveyResiduals(v, tests.shares * ~blamed, stated.shares, runs))
+    tests = replace(tests, limits=sigmas.limits(tests.sigma0, tests.shares))
+    return Weighed(tests, sigmas, explanation, bool(smear > _FAR_OFF))
+
+
+def examine(state: State) -> Amendment | None:
+    problem, options, journal, state.examination = state.problem, state.options, state.journal, None
+    if not options.statistics:
+        return None
+    state.objective.factor()
+    if not state.objective.usable:
+        return recovery.leave_out_the_undetermined(state)
+    with journal.phase("statistics", "Inverting"):
+        weighed = weigh(problem, options)
+    with journal.phase("tests", f"Testing, round {state.elimination.rounds + 1}"):
+        unsupported = state.ending is not None and recovery.set_aside_the_unsupported(state, weighed.tests)
+        return unsupported or _leave_out_misplaced_positions(state) or _choose(state, weighed)
+
+
+def _leave_out_misplaced_positions(state: State) -> Amendment | None:
+    if not state.options.mends or (mend := placings.misplaced(state.problem, state.options.limit)) is None:
+        return None
+    if not placings.control_holds_it(state.problem):
+        raise refusal(placings.unmendable(mend).text)
+    kept = tuple(one for one in state.task.mends if one.is_of_the_cameras)
+    task = replace(state.task, mends=(*kept, mend))
+    return Amendment(WayBack.MEND, task=task, keeps_values=True, then=starting.place_anew)
+
+
+def _choose(state: State, weighed: Weighed) -> Amendment | None:
+    problem, options, (tests, _, explanation, _) = state.problem, state.options, weighed
+    unusual = {} if explanation is None else mends_of(explanation)
+    correctable = filter(explanation.can_be_corrected, explanation.held) if explanation else ()
+    made = [one for one in correctable if (options.mends if one in unusual else not options.keeps_the_model)]
+    weights, is_far_off = _amended_weights(state, weighed, made)
+    weights = weights if state.may_go_back(WayBack.MODEL) else None
+    if state.ending is None or (weights is not None and is_far_off):
+        return Amendment(WayBack.MODEL, weights or problem.weights)
+    if amendment := _freeing(state, [mend for effect, mend in unusual.items() if effect.name is Name.READOUT]):
+        return amendment
+
+    findings = unmade(state, weighed, {effect: mend for effect, mend in unusual.items() if effect not in made})
+    if is_far_off and not state.may_go_back(WayBack.MODEL):
+        findings.append(Finding(Code.MISFIT, Severity.DOUBT, f"{WayBack.MODEL.refusal.capitalize()}."))
+    if any(finding.severity is Severity.FAILURE for finding in findings):
+        untested = "While that distorts the block, nothing is tested for blunders."
+        findings.append(Finding(Code.NOT_TESTED, Severity.WARNING, untested))
+    elif amendment := _test_for_blunders(state, weighed, weights):
+        return amendment
+    if weights is not None and state.converged:
+        return Amendment(WayBack.MODEL, weights)
+
+    mends = {one: unusual[one] for one in made if one in unusual and explanation and is_beyond_doubt(explanation, one)}
+    if amendment := _freeing(state, [mend for mend in mends.values() if mend.is_of_the_cameras]):
+        return amendment
+    state.examination = Examination(tests, explanation, made, mends)
+    state.journal.of_the_plan += [*findings, *_of_the_last_pass(state, state.examination)]
+    return None
+
+
+def _freeing(state: State, mends: list[Mend]) -> Amendment | None:
+    """Parameters of the cameras. That cannot be taken back, so what a correction can stand for waits until the end."""
+    if not (mends and state.options.mends and state.may_go_back(WayBack.MEND)):
+        return None
+    by_kind = {mend.mend: mend for mend in (*state.task.mends, *mends)}
+    return Amendment(WayBack.MEND, task=replace(state.task, mends=tuple(by_kind.values())), keeps_values=True)
+
+
+def _amended_weights(state: State, weighed: Weighed, made: list[Effect]) -> tuple[Weights | None, bool]:
+    """With the sigmas and the corrections that the block shows, unless its own are as good; and whether those are far
+    off.
+    """
+    problem, options, (tests, sigmas, explanation, is_smeared) = state.problem, state.options, weighed
+    weights, is_far_off = None, False
+    if options.reweight:
+        components = variance_components(problem, tests.precision, tests.image_redundancy)
+        weights = Sigmas.of_components(problem, components).weights(rescales_the_images=True)
+    elif not options.keeps_the_model:
+        weights, is_far_off = sigmas.weights(), sigmas.greatest_change > _FAR_OFF and not is_smeared
+    if explanation is not None:
+        (moves, squares), cost = explanation.change(made), problem.now.cost / explanation.variance
+        if weights is not None or moves > _MOVES or squares > max(_LITTLE * cost, 1.0):
+            weights = replace(weights or problem.weights, corrections=explanation.corrections(made))
+        is_far_off |= squares > _MUCH * cost
+    return weights, is_far_off
+
+
+def unmade(state: State, weighed: Weighed, mends: dict[Effect, Mend]) -> list[Finding]:
+    """The findings on the mends that the options forbid."""
+    problem, limit = state.problem, state.options.limit
+    if not state.options.mends and (mend := placings.misplaced(problem, limit)) is not None:
+        can_be_made = placings.control_holds_it(problem)
+        return [mend.advised(state.block, Severity.FAILURE) if can_be_made else placings.unmendable(mend)]
+    return (
+        []
+        if weighed.explanation is None
+        else judgement.of_unmade_mends(weighed.explanation, weighed.tests, mends, limit)
+    )
+
+
+def _spared(problem: Problem, weighed: Weighed) -> np.ndarray:
+    """A mask of the control that is not to go: a blunder in it must be clearly likelier than every other explanation.
+
+    While the rays' blunders count as noise, the pool may overlook effects, and so it must have seen the blunder itself.
+    """
+    explanation, control = weighed.explanation, problem.survey.mask(ControlPoints) & ~problem.survey.fixed
+    if explanation is None:
+        return np.zeros(len(control), bool)
+    spared = control & weighed.is_smeared
+    for blunder in (one for one in explanation.held if one.name is Name.BLUNDER):
+        spared[blunder.rows] = control[blunder.rows] & explanation.contested(blunder)
+    return spared
+
+
+def _test_for_blunders(state: State, weighed: Weighed, weights: Weights | None) -> Amendment | None:
+    problem, options = state.problem, state.options
+    subject = TestedBlock(problem, weighed.tests, options.limit, _spared(problem, weighed), state.elimination.rounds)
+    if not state.elimination.run_round(subject, remove=options.eliminates and state.converged):
+        problem.report(subject.weights.marks)
+        return None
+    if (outvoted := support.outvoted_control(problem, subject.weights)) is not None:
+        return recovery.keep_all(state, outvoted)
+    marked = replace(weights or subject.weights, marks=subject.weights.marks, alive=subject.weights.alive)
+    return Amendment(WayBack.BLUNDERS, marked)
+
+
+def _of_the_last_pass(state: State, examination: Examination) -> list[Finding]:
+    tests, explanation, made, mends = examination
+    findings = [Finding(Code.ROUNDS_EXHAUSTED, Severity.WARNING, one) for one in state.elimination.warnings()]
+    findings += [mend.made() for mend in mends.values()]
+    if explanation is not None:
+        findings += judgement.of_unusual_effects(explanation, [one for one in made if one not in mends])
+        findings += judgement.of_rivals(explanation, tests, state.options.limit)
+    return findings
