@@ -69,6 +69,7 @@ nav:
       - docs/commands.md
       - docs/start-values.md
       - docs/diagnosis.md
+      - docs/effects.md
       - docs/blunders.md
       - docs/solvers.md
   - Output:
