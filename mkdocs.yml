@@ -70,6 +70,7 @@ nav:
       - docs/start-values.md
       - docs/diagnosis.md
       - docs/effects.md
+      - docs/causes.md
       - docs/blunders.md
       - docs/solvers.md
   - Output:

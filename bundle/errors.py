@@ -14,6 +14,10 @@ class AdjustmentError(RuntimeError):
         return str(self.args[0])
 
 
+class MirrorImage(AdjustmentError):
+    """The photos fit what should place them only as its mirror image."""
+
+
 def refusal(sentence: str) -> AdjustmentError:
     """A finding's text as the error that stops the run."""
     return AdjustmentError(sentence[0].lower() + sentence[1:].rstrip("."))

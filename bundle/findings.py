@@ -31,6 +31,10 @@ class Code(StrEnum):
     CAMERA_UNITS = "camera-units"
     OUTSIDE_FRAME = "outside-frame"
     STRIPS = "strips"
+    PLACEHOLDERS = "placeholders"
+    MARKS = "marks"
+    TABLES = "tables"
+    CAMERAS = "cameras"
 
     # Start values
     START_VALUES = "start-values"

@@ -15,6 +15,7 @@ from bundle.model.observations.position import Positions
 from bundle.model.problem import Problem
 from bundle.model.unknowns.point import Points
 from bundle.model.unknowns.station import station_poses
+from bundle.start.similarity import plain_similarity
 
 _OFFSETS = {1: "the next photo", -1: "the previous photo", 2: "the photo after next", -2: "the photo before last"}
 _NEAR = 0.35  # of the distance between photos: a position within this belongs to that camera
@@ -25,7 +26,7 @@ _KEPT, _TRIMMINGS = 0.6, 4
 def misplaced(problem: Problem, critical: float) -> Mend | None:
     """If the survey misfits as it is given, and the positions are those of other photos or of another frame."""
     survey, flown = problem.survey, Series(problem, Positions)
-    given = problem.now.survey.residuals - (offsets if len(offsets := problem.weights.corrections.survey) else 0.0)
+    given = problem.as_given
     rows = (survey.mask(kind) & problem.observed for kind in (Positions, ControlPoints))
     if len(flown.rows) == 0 or not any(
         np.sum((given[own] / survey.sigma[own]) ** 2) > critical * own.sum() for own in rows
@@ -119,10 +120,7 @@ def _placed(places: np.ndarray, source: np.ndarray, target: np.ndarray) -> np.nd
     known = np.isfinite(source[:, 0])
     source, target, kept = source[known], target[known], np.ones(known.sum(), bool)
     for _ in range(_TRIMMINGS):
-        here, there = source[kept].mean(axis=0), target[kept].mean(axis=0)
-        u, sizes, vt = np.linalg.svd((source[kept] - here).T @ (target[kept] - there))
-        signs = np.array([1, 1, np.linalg.det(u @ vt)])
-        matrix = (u * signs) @ vt * (sizes @ signs) / max(((source[kept] - here) ** 2).sum(), 1e-300)
-        misses = np.linalg.norm((source - here) @ matrix + there - target, axis=1)
+        similarity = plain_similarity(source[kept], target[kept])
+        misses = np.linalg.norm(similarity.apply(source) - target, axis=1)
         kept = misses <= np.quantile(misses, _KEPT)
-    return (places - here) @ matrix + there
+    return similarity.apply(places)

@@ -101,13 +101,6 @@ def adjust(
 
         check_target(output, given.sources)
         result = run(given, workspace, journal)
-        if not result.converged:
-            raise AdjustmentError(
-                f"no convergence: {result.stopped} (sigma0 {result.sigma0:.4g}). Give better start values, or delete "
-                "them so that they are found from the tie points; or raise --max-iterations"
-                + ". If there may be gross mismatches, adjust with --blunders eliminate"
-                * (blunders == "report")
-            )
         if result.verdict == "failed" and (output / "summary.json").exists():  # the earlier result stays as it was
             output = output.resolve().with_name(f"{output.resolve().name}-failed")
         result.write(output, report=not no_report, tables=tables)

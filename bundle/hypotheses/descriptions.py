@@ -13,10 +13,10 @@ from bundle.hypotheses.of_cameras import TERM_OF_PARAMETER
 from bundle.hypotheses.pool import Posterior
 from bundle.hypotheses.priors import RARE
 from bundle.model.unknowns.boresight import Boresight
-from bundle.model.unknowns.kind import Unknown
+from bundle.model.unknowns.kind import OPK, Unknown
 from bundle.model.unknowns.lag import Lag
 from bundle.model.unknowns.lever_arm import LeverArm
-from bundle.wording import figure, first_few, in_words
+from bundle.wording import figure, first_few, in_words, length_unit
 
 _CLEAR = 3.0  # standard deviations: a smaller component is not mentioned
 _USUAL = 2.0  # stated sigmas, which an instrument's ordinary errors reach
@@ -46,13 +46,28 @@ def _clear(values: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
     return sizes >= min(_CLEAR, sizes.max())
 
 
+def _unit(explanation: Explanation, effect: Effect) -> str:
+    """Of its values, after a space. A block without a coordinate system does not say what its lengths are in."""
+    problem = explanation.beside.problem
+    if effect.columns[0] < explanation.beside.lenses.size:
+        return " pixels" if problem.block.cameras[effect.subject].from_corner else " mm"
+    components = {component for _, component in effect.labels}
+    if components <= set(OPK):
+        return f" {problem.block.angles}"
+    is_known = problem.block.crs is not None and components.isdisjoint(OPK)
+    return f" {length_unit(problem.frame.metres_per_unit[0], problem.block.crs)}" * is_known
+
+
 def told(explanation: Explanation, effect: Effect, posterior: Posterior | None = None) -> str:
     """A sentence, for the likeliest explanation or for another."""
     (values, sigmas), labels = totals(explanation, effect, posterior), np.array(effect.labels)
     clear, offsets = _clear(values, sigmas), _offsets(explanation, effect, posterior)
-    most = figure(np.abs(offsets / explanation.beside.problem.survey.unit).max(initial=0.0))
+    unit = _unit(explanation, effect)
+    most = figure(np.abs(offsets / explanation.beside.problem.survey.unit).max(initial=0.0)) + unit
     parts = in_words(
-        [f"{figure(value, True)} in {part}" for value, part in zip(values[clear], labels[clear, 1], strict=True)][:4]
+        [f"{figure(value, True)}{unit} in {part}" for value, part in zip(values[clear], labels[clear, 1], strict=True)][
+            :4
+        ]
     )
     listed, members = ", ".join(figure(round(value, 4) + 0.0) for value in values[:3]), dict.fromkeys(labels[:, 0])
     groups, run = first_few(list(members), 4), f"the photos from {effect.subject.replace('..', ' to ', 1)}"
@@ -75,13 +90,14 @@ def told(explanation: Explanation, effect: Effect, posterior: Posterior | None =
         case Name.WANDER:
             return f"{positions} wander in the course of the flight, by up to {most}."
         case Name.LAG:
-            unit = "s" if labels[0, 1] == "seconds" else "of the interval between two photos"
+            time = "s" if labels[0, 1] == "seconds" else "of the interval between two photos"
             way = "ahead" if explanation.values(effect, posterior)[0][0] > 0 else "back"
             return (
-                f"{positions} lie up to {most} too far {way} along the track, as by a shutter lag of {listed} {unit}."
+                f"{positions} lie up to {most} too far {way} along the track, as by a shutter lag of {listed} {time}."
             )
         case Name.LEVER_ARM:
-            return f"All navigation positions are offset in the camera's frame, as by a lever arm of about [{listed}]."
+            arm = f"a lever arm of about [{listed}]{unit}"
+            return f"All navigation positions are offset in the camera's frame, as by {arm}."
         case Name.ARM_OF_FLIGHTS:
             return f"The lever arm differs from flight to flight ({groups}), by up to {most}."
         case Name.BORESIGHT:
@@ -99,17 +115,15 @@ def told(explanation: Explanation, effect: Effect, posterior: Posterior | None =
             return f"The lens of {of_the_camera} is not as it is held: the image's corners are off by {parts}."
         case Name.LENS_OF_FLIGHTS:
             change = figure(np.ptp(values.reshape(len(members), -1), axis=0).max())
-            return (
-                f"The lens of {of_the_camera} differs between flights ({groups}), by {change} at the image's corners."
-            )
+            return f"The lens of {of_the_camera} differs between flights ({groups}), by {change}{unit} at the corners."
         case Name.DEFORMATION:
             largest = figure(np.abs(values).max())
-            return f"The images of {of_the_camera} are deformed beyond its model, by terms of up to {largest}."
+            return f"The images of {of_the_camera} are deformed beyond its model, by terms of up to {largest}{unit}."
         case Name.FOCAL_LENGTH:
             return f"The focal length of camera {groups} is far from the one that was given."
         case Name.POOR_CONTROL:
             typical = figure(np.sqrt(np.mean(values**2 + sigmas**2)))
-            return f"The control is only good to about {typical}, which is far more than its sigmas."
+            return f"The control is only good to about {typical}{unit}, which is far more than its sigmas."
     return f"The {effect.subject} is wrong, by {parts}."
 
 

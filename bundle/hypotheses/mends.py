@@ -11,6 +11,7 @@ from blocks.block import Block
 from blocks.camera_settings import with_camera_settings
 from blocks.navigation_settings import with_navigation_settings
 from bundle.findings import Code, Finding, Severity
+from bundle.hypotheses.edits import EDITS
 
 NAVIGATION_SETTINGS, CAMERA_SETTINGS = (
     tuple(signature(function).parameters)[1:] for function in (with_navigation_settings, with_camera_settings)
@@ -28,6 +29,8 @@ class Mend:
     """What was found, as a sentence."""
     keywords: dict[str, Any] = field(default_factory=dict)
     """Of `bundle.read` and `bundle.adjust`. Stretches are added to those that the block has."""
+    edit: dict[str, Any] = field(default_factory=dict)
+    """For a kind that is one of the `EDITS`: what that takes."""
 
     @property
     def options(self) -> str:
@@ -45,9 +48,12 @@ class Mend:
         return bool(self.keywords.keys() & CAMERA_SETTINGS)
 
     def shown(self) -> dict[str, Any]:
-        return {"mend": self.mend, "reason": self.reason, "options": self.options, "keywords": self.keywords}
+        shown = {"mend": self.mend, "reason": self.reason, "options": self.options, "keywords": self.keywords}
+        return shown | ({"edit": self.edit} if self.mend in EDITS else {})
 
     def made(self) -> Finding:
+        if self.mend in EDITS:
+            return Finding(Code.MEND, Severity.WARNING, f"{self.reason} {EDITS[self.mend].done}")
         done = "So the navigation data were left out" if "navigation" in self.keywords else "That was allowed for"
         return Finding(
             Code.MEND, Severity.WARNING, f"{self.reason} {done}{f', as by {self.options}' * bool(self.keywords)}."
@@ -73,7 +79,10 @@ def with_settings(block: Block, keywords: dict[str, Any]) -> Block:
 
 def mended(block: Block, mends: Iterable[Mend]) -> Block:
     for mend in mends:
-        keywords = dict(mend.keywords)
+        block, keywords = (
+            EDITS[mend.mend].make(block, **mend.edit) if mend.mend in EDITS else block,
+            dict(mend.keywords),
+        )
         if "stretches" in keywords:
             keywords["stretches"] = [*block.navigation.stretches, *keywords["stretches"]]
         block = with_settings(block, keywords)

@@ -193,6 +193,11 @@ class Problem:
         if accepted is not None:
             self.values, self.now = accepted.values, accepted
 
+    @property
+    def as_given(self) -> np.ndarray:
+        """The survey's residuals, were its rows not corrected."""
+        return self.now.survey.residuals - (offsets if len(offsets := self.weights.corrections.survey) else 0.0)
+
     def settle(self, intersect: bool, limit: float = 0.0) -> tuple[int, np.ndarray]:
         """As `steps.settle`, for all."""
         views, misses = self.views(self.values), np.zeros(len(self.selection.photos))

@@ -10,11 +10,11 @@ from scipy import sparse
 
 from blocks.block import Block, Photos
 from blocks.geodesy import Frame
+from blocks.intersection import directions
 from blocks.names import Names
 from blocks.rigs import first_of_station, heads_of, references
 from bundle.errors import AdjustmentError
 from bundle.findings import Code, Finding, Severity, subjects_at
-from bundle.model.rays.intersection import directions
 from bundle.model.rays.tie_points import MOST_DIVERGENCE
 from bundle.model.tracking import Chunks, PointRays, count_ties, find_long_tracks, measured, rays_of, take_census
 from bundle.numerics.indices import connected_parts

@@ -63,7 +63,7 @@ def sigmas_in_a_radian(problem: Problem) -> float:
     """By how many sigmas a typical ray misses if its photo is turned by a radian."""
     turns = problem.now.equations.norms[problem.columns[Stations][:, 3:]].max(axis=1)
     rays = np.bincount(problem.selection.station, problem.selection.measurements)
-    return float(np.median(turns / np.sqrt(np.maximum(rays, 1))))
+    return float(np.median(turns / np.sqrt(np.maximum(rays, 1)))) or np.finfo(float).tiny ** 0.5
 
 
 def is_needed(problem: Problem, iterations: int | None) -> bool:
@@ -194,7 +194,7 @@ def without_gross_errors(problem: Problem) -> Weights:
     rows = np.flatnonzero(np.where(of_points, of_far_points, far & ~mostly_far & ~_in_a_run(problem, far, alike)))
     errors = -(problem.now.survey.residuals / problem.now.survey.sigma)[rows]
     found = Findings.of(rows, errors, np.abs(errors), first_survey_key(problem) + rows, Action.ON_TRIAL)
-    limits = FAR * of_rays, np.inf if systematic else GROSS / 2 * of_rays
+    limits = FAR * of_rays, max(GROSS / 2 * of_rays, systematic * _WIDEST * sigmas_in_a_radian(problem))
     removed = np.concatenate(problem.each(consensus.remove_disagreeing, lambda k: limits))
     weights = replace(problem.weights, marks=problem.weights.marks.noting(found))
     return replace(_with_loose_points_held(problem, weights, removed), loss=SQUARES, widths=ByGroup.ones(survey))
@@ -219,22 +219,22 @@ def _far_retained(subblock: Subblock, limit: float) -> np.ndarray:
 
 
 def _follow_rays(problem: Problem, limit: float) -> np.ndarray:
-    """A retained point may have gone with its wrong coordinates and left its rays behind. Where those agree with each
-    other, put it where they meet, so that the coordinates get the blame. Returns a mask of the points concerned.
+    """A retained point may have gone with its wrong coordinates and left its rays behind. Where most of those agree
+    with each other, put it where they meet, so that the coordinates get the blame. Returns a mask of those points.
     """
     before, retained = problem.values, problem.retained
 
     def astray() -> np.ndarray:
-        return np.isin(np.arange(len(retained)), np.concatenate(problem.each(_far_retained, lambda k: (limit,))))
+        return np.bincount(np.concatenate(problem.each(_far_retained, lambda k: (limit,))), minlength=len(retained))
 
     def move(chosen: np.ndarray) -> None:
         problem.evaluate(values=before.changed(Points, np.where(chosen[:, None], met, before[Points])))
 
-    concerned = astray()
-    if (movable := concerned & (np.bincount(retained.rays.at, minlength=len(retained)) > 1)).any():
+    concerned, rays = astray() > 0, np.bincount(retained.rays.at, minlength=len(retained))
+    if (movable := concerned & (rays > 1)).any():
         met = problem.unknowns[Points].located(problem.photos)
         move(movable)
-        move(movable & ~astray())
+        move(movable & (2 * astray() < rays))
     return concerned
 
 

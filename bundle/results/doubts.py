@@ -22,6 +22,7 @@ _MANY_PHOTOS, _MANY_MEASUREMENTS = 0.15, 1 / 3  # shares that may be lost before
 
 
 def doubts(outcome: Outcome, components: list[Component], eliminating: bool, reweighted: bool) -> Iterator[Finding]:
+    """`eliminating` is whether that was asked for."""
     problem, selection = outcome.problem, outcome.problem.selection
     lost, total = len(selection.lost_photos), len(selection.photos) + len(selection.lost_photos)
     if lost > _MANY_PHOTOS * total:

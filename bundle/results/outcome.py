@@ -37,7 +37,7 @@ class Outcome:
     """Without statistics, `tests` is None and standard deviations are NaN."""
 
     given: Block
-    """Before any mend."""
+    """Without the run's own priors."""
     problem: Problem
     tests: Snoop | None
     inner: Inner | None

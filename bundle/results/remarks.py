@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from blocks.intersection import directions, misses
 from blocks.names import Names
 from bundle.causes.rigs import misfitting_stations
 from bundle.causes.support import Losses
@@ -12,11 +13,13 @@ from bundle.findings import Code, Finding, Severity, subjects_at
 from bundle.model.losses import TAIL
 from bundle.model.observations.kind import Observation
 from bundle.model.unknowns.camera import Cameras
+from bundle.model.unknowns.point import Points
 from bundle.results.outcome import Outcome
 from bundle.results.table import Table
-from bundle.wording import counted
+from bundle.wording import counted, first_few, length_unit
 
 _CORRELATED = 0.95
+_ON_ANOTHER = 0.05  # of a mark's distance from its own point: it is that near another by no chance
 _POORLY_KNOWN = 20.0  # image sigmas by which one standard deviation of a parameter moves the typical measurement
 
 
@@ -46,6 +49,12 @@ def remarks(
     yield from undeclared_rigs(outcome.problem.block, outcome.problem.selection.photos, outcome.problem.photos)
 
 
+def _unit(outcome: Outcome) -> str:
+    """Of lengths, after a space, if the block says what it is."""
+    crs = outcome.problem.block.crs
+    return f" {length_unit(outcome.problem.frame.metres_per_unit[0], crs)}" * (crs is not None)
+
+
 def _blunders(outcome: Outcome, table: Table, eliminating: bool) -> Iterator[Finding]:
     kind, removed = table["kind"], table["action"] == "removed"
     problem, retained = outcome.problem, outcome.problem.retained
@@ -64,15 +73,38 @@ def _blunders(outcome: Outcome, table: Table, eliminating: bool) -> Iterator[Fin
     if problem.block.rigs and outcome.tests is not None:
         yield from misfitting_stations(problem, outcome.tests.sigma0, removed_of_photos)
     yield from _of_losses(outcome, removed_of_photos)
+    yield from _of_marks(outcome)
     for code, chosen in ((Code.BLUNDERS_REMOVED, removed), (Code.BLUNDERS_KEPT, ~removed)):
         for title, one in outcome.tested_kinds.items():
             if len(rows := np.flatnonzero(chosen & (kind == title))):
-                yield from _of_survey(table, rows, one, code)
+                yield from _of_survey(table, rows, one, code, _unit(outcome))
     weighed_down = np.zeros(len(removed), bool)
     weighed_down[: len(found.point)] = problem.selection.tie_points[found.point] & (problem.weights.loss == TAIL)
     if eliminating and (kept := ~removed & ~weighed_down).any():
         beyond_chance = (table["statistic"][kept] > 2 * outcome.critical).any()
         yield _kept(table, kept, Severity.DOUBT if beyond_chance else Severity.WARNING)
+
+
+def _of_marks(outcome: Outcome) -> Iterator[Finding]:
+    """The marks of surveyed points that were removed while their points stay, each with the point that it lies on."""
+    problem, found = outcome.problem, outcome.collection.found
+    retained, rays, block = problem.retained, problem.retained.rays, problem.block
+    surveyed = outcome.living & (retained.control >= 0)
+    wrong = np.flatnonzero(np.isin(rays.row, found.findings.index[found.findings.removed]) & surveyed[rays.at])
+    photos, (centres, rotation) = problem.selection.photos[rays.photo[wrong]], problem.photos.take(rays.photo[wrong])
+    places, names = problem.frame.to_local(problem.values[Points]) if len(wrong) else centres, block.points.names
+    entries = []
+    for mark, photo, centre, ray in zip(
+        wrong, photos, centres, directions(block, photos, rays.xy[wrong], rotation), strict=True
+    ):
+        angles = np.where(surveyed, misses(np.broadcast_to(ray, places.shape), places - centre), np.pi)
+        lies_on = angles.argmin() != rays.at[mark] and angles.min() < _ON_ANOTHER * angles[rays.at[mark]]
+        other = f" (which lies on {names[retained.point[angles.argmin()]]})" * bool(lies_on)
+        entries.append(f"{names[retained.point[rays.at[mark]]]} in {block.photos.names[photo]}{other}")
+    if entries:
+        statement = f"Marks removed as blunders: {first_few(sorted(entries, key=lambda one: one[-1] != ')'), 8)}."
+        subjects = tuple(dict.fromkeys(names.take(retained.point[rays.at[wrong]])))
+        yield Finding(Code.MARKS, Severity.WARNING, statement, subjects=subjects)
 
 
 def _of_losses(outcome: Outcome, removed_of_photos: np.ndarray) -> Iterator[Finding]:
@@ -92,7 +124,7 @@ def _of_losses(outcome: Outcome, removed_of_photos: np.ndarray) -> Iterator[Find
             )
 
 
-def _of_survey(table: Table, rows: np.ndarray, kind: Observation, code: Code) -> Iterator[Finding]:
+def _of_survey(table: Table, rows: np.ndarray, kind: Observation, code: Code, unit: str) -> Iterator[Finding]:
     """What belongs to photos may be much, and is counted. Anything else is listed with its estimated error."""
     action = "removed as blunders" if code is Code.BLUNDERS_REMOVED else "suspect, but kept"
     if "photo" in kind.name_columns:
@@ -102,7 +134,7 @@ def _of_survey(table: Table, rows: np.ndarray, kind: Observation, code: Code) ->
     elif len(rows := rows[np.isfinite(table["estimate"][rows])]):
         names = (" to ".join(table[column][row] for column in kind.name_columns) for row in rows)
         entries = zip(table["component"][rows], names, table["estimate"][rows], strict=True)
-        listing = ", ".join("{} of {} ({:+.3g})".format(*one) for one in entries)
+        listing = ", ".join(f"{part} of {name} ({error:+.3g}{unit})" for part, name, error in entries)
         statement = f"{kind.noun.capitalize()}s {action}: {listing}."
         yield Finding(code, Severity.WARNING, statement, subjects=_named_in(table, rows, kind.name_columns))
 
@@ -135,7 +167,7 @@ def _check_points(outcome: Outcome, table: Table) -> Iterator[Finding]:
     if far.any() and not outcome.problem.selection.free_network:
         entries = []
         for row in np.flatnonzero(far.any(axis=1)):
-            offsets = (f"d{'XYZ'[at]} {errors[row, at]:+.3g}" for at in np.flatnonzero(far[row]))
+            offsets = (f"d{'XYZ'[at]} {errors[row, at]:+.3g}{_unit(outcome)}" for at in np.flatnonzero(far[row]))
             entries.append(f"{table['point'][row]} ({', '.join(offsets)})")
         more = f" and {len(entries) - 12} more" * (len(entries) > 12)
         beyond_chance = (np.abs(errors) > (outcome.critical + 1) * sigma)[

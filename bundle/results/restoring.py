@@ -23,6 +23,8 @@ from blocks.reading import Reading, shown
 from blocks.rigs import heads_of, with_offsets
 from blocks.tables import Column, Rows, Table
 from blocks.tables.parquet import ParquetTable
+from bundle.causes.screening import screened
+from bundle.hypotheses.mends import Mend, mended
 from bundle.model.observations.catalogue import KINDS, claims_of
 from bundle.model.rigs import once_for_each_station
 from bundle.model.selection import Setting, select_all
@@ -161,6 +163,8 @@ def restore(block: Block, folder: Path) -> tuple[Block, np.ndarray, pa.Table]:
             raise InputError(f"the result has another system or unit of angles than the block; {_MEND}")
         if (ending := table_format(summary)) not in TABLE_FORMATS:
             raise InputError(f"its tables are {ending!r}, which this version cannot read; upgrade aerobundle", folder)
+        edits = [Mend(one["mend"], "", edit=one["edit"]) for one in summary.get("mends", ()) if "edit" in one]
+        block = mended(screened(block)[0], edits)
     block = _with_photos(block, folder / f"photos.{ending}", reading)
     position, sigma = _points(block, folder / f"points.{ending}", reading)
     block = _with_cameras(

@@ -29,7 +29,7 @@ from bundle.molnar.snooping import Snoop, snoop
 from bundle.noise.allowance import allow_for_the_weights
 from bundle.noise.components import variance_components
 from bundle.noise.model import Sigmas, SurveyResiduals
-from bundle.run import recovery, starting
+from bundle.run import inquest, recovery, starting
 from bundle.run.options import Options
 from bundle.run.state import Amendment, Examination, State
 from bundle.run.task import WayBack
@@ -107,7 +107,7 @@ def _leave_out_misplaced_positions(state: State) -> Amendment | None:
 
 
 def _choose(state: State, weighed: Weighed) -> Amendment | None:
-    problem, options, (tests, _, explanation, _) = state.problem, state.options, weighed
+    problem, options, (tests, _, explanation, is_smeared) = state.problem, state.options, weighed
     unusual = {} if explanation is None else mends_of(explanation)
     correctable = filter(explanation.can_be_corrected, explanation.held) if explanation else ()
     made = [one for one in correctable if (options.mends if one in unusual else not options.keeps_the_model)]
@@ -115,10 +115,11 @@ def _choose(state: State, weighed: Weighed) -> Amendment | None:
     weights = weights if state.may_go_back(WayBack.MODEL) else None
     if state.ending is None or (weights is not None and is_far_off):
         return Amendment(WayBack.MODEL, weights or problem.weights)
-    if amendment := _freeing(state, [mend for effect, mend in unusual.items() if effect.name is Name.READOUT]):
+    readouts = [mend for effect, mend in unusual.items() if effect.name is Name.READOUT and not is_smeared]
+    if amendment := _freeing(state, readouts):
         return amendment
 
-    findings = unmade(state, weighed, {effect: mend for effect, mend in unusual.items() if effect not in made})
+    findings = _unmade(state, weighed, {effect: mend for effect, mend in unusual.items() if effect not in made})
     if is_far_off and not state.may_go_back(WayBack.MODEL):
         findings.append(Finding(Code.MISFIT, Severity.DOUBT, f"{WayBack.MODEL.refusal.capitalize()}."))
     if any(finding.severity is Severity.FAILURE for finding in findings):
@@ -164,7 +165,7 @@ def _amended_weights(state: State, weighed: Weighed, made: list[Effect]) -> tupl
     return weights, is_far_off
 
 
-def unmade(state: State, weighed: Weighed, mends: dict[Effect, Mend]) -> list[Finding]:
+def _unmade(state: State, weighed: Weighed, mends: dict[Effect, Mend]) -> list[Finding]:
     """The findings on the mends that the options forbid."""
     problem, limit = state.problem, state.options.limit
     if not state.options.mends and (mend := placings.misplaced(problem, limit)) is not None:
@@ -198,7 +199,8 @@ def _test_for_blunders(state: State, weighed: Weighed, weights: Weights | None) 
         problem.report(subject.weights.marks)
         return None
     if (outvoted := support.outvoted_control(problem, subject.weights)) is not None:
-        return recovery.keep_all(state, outvoted)
+        cause = inquest.wrong_ties(state, weighed.explanation)
+        return recovery.keep_all(state, outvoted if cause is None else cause.text)
     marked = replace(weights or subject.weights, marks=subject.weights.marks, alive=subject.weights.alive)
     return Amendment(WayBack.BLUNDERS, marked)
 

@@ -8,7 +8,6 @@ REVIEW     points and velocities are settled at the adjusted values
 
 import numpy as np
 
-from bundle.causes import faults
 from bundle.model.losses import LOSS_NAMED
 from bundle.model.unknowns.velocity import Velocities
 from bundle.molnar import robust
@@ -22,7 +21,6 @@ from bundle.solve.block import PRECISE, ROUGH
 from bundle.solve.minimiser import Ending
 
 _RETURN_WITHIN = 5  # times sigma0: a point that was set aside comes back if its rays meet so closely
-_FITTING_CONTROL = 5e-4  # radians: how closely sound control meets its rays after a robust fit
 
 
 def fit(state: State) -> Amendment | None:
@@ -93,8 +91,6 @@ def _anneal(state: State) -> None:
 def _remove_gross_errors(state: State) -> Amendment | None:
     problem, state.phase = state.problem, Phase.REVIEW
     problem.evaluate(robust.with_the_survey_as_stated(problem.weights))
-    if not robust.rays_miss(problem):  # nothing can be told from a shape that has not been found
-        faults.refuse_mistaken_control(problem.survey, problem.values, tolerance=_FITTING_CONTROL)
     problem.evaluate(robust.without_gross_errors(problem))
     return recovery.check_photos(state)
 

@@ -8,21 +8,23 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from blocks.block import Block
+from bundle.causes.blame import has_equal_heights, made_up_heights, offsets_of_photos
 from bundle.causes.undeclared import undeclared_rigs
 from bundle.errors import AdjustmentError
 from bundle.execution.journal import Journal, Progress
 from bundle.execution.threads import single_threaded_blas
 from bundle.factor.solvers import ORTHOGONAL
-from bundle.hypotheses.descriptions import mends_of
+from bundle.hypotheses.descriptions import over_the_usual
+from bundle.hypotheses.effects import Name
 from bundle.model.graph import make_graph
 from bundle.model.rays.steps import points_aside
 from bundle.results.collection import Aside
 from bundle.results.outcome import explained
-from bundle.run import examining, planning, preparation, recovery, starting
+from bundle.run import examining, inquest, planning, preparation, recovery, starting
 from bundle.run.adjustment import task_of
 from bundle.run.fitting import fit
+from bundle.run.loop import next_amendment
 from bundle.run.state import Amendment, State
-from bundle.run.task import WayBack
 from bundle.run.workspace import Workspace
 from ordering import Graph, Plan
 from storage.budget import resident_memory
@@ -87,7 +89,8 @@ def check(block: Block, *, progress: Progress | None = None, **options: Any) -> 
     """Say what is wrong or weak in a block, without a full adjustment. It takes the options of `adjust`.
 
     Hinges show only in a factor, so the equations are factored once. A systematic error of the navigation shows only
-    near the solution, so a block with navigation is given a few trial steps.
+    near the solution, so a block with navigation is given a few trial steps. If those show trouble, it goes on as
+    `adjust` would, and so names the same causes.
     """
     journal = Journal(progress)
     with _workspace(block, options, journal) as (block, workspace):
@@ -100,11 +103,21 @@ def check(block: Block, *, progress: Progress | None = None, **options: Any) -> 
 
 def diagnose(block: Block, workspace: Workspace, journal: Journal) -> None:
     """Leave the findings in the journal, or raise the fault."""
-    workspace.options = replace(workspace.options, max_iterations=_TRIAL_STEPS, mend="none", statistics=True)
-    state = State(block, workspace, journal)
-    starting.begin(state)
-    while amendment := planning.plan(state) or (_tried(state) if len(block.navigation) else _if_singular(state)):
+    given, state = replace(workspace.options, statistics=True), State(block, workspace, journal)
+    workspace.options = replace(given, max_iterations=_TRIAL_STEPS)
+    inquest.begin(state)
+    is_tried = len(block.navigation) > 0 or has_equal_heights(block.control)
+    while (
+        amendment := planning.plan(state)
+        or (is_tried and (fit(state) or inquest.inquire(state)))
+        or _if_singular(state)
+    ):
         state.amend(amendment)
+    if is_tried and _shows_trouble(state):
+        workspace.options = given
+        state.minimiser.begin_anew()
+        while amendment := next_amendment(state):
+            state.amend(amendment)
     problem = state.problem
     journal.say(*undeclared_rigs(problem.block, problem.selection.photos, problem.photos))
     aside = Aside(*map(np.concatenate, zip(*problem.each(points_aside), strict=True)))
@@ -116,14 +129,18 @@ def _if_singular(state: State) -> Amendment | None:
     return None if state.objective.usable else recovery.leave_out_the_undetermined(state)
 
 
-def _tried(state: State) -> Amendment | None:
-    if amendment := fit(state) or _if_singular(state):
-        return amendment
-    weighed = examining.weigh(state.problem, state.options)
-    if weighed.explanation is None and state.may_go_back(WayBack.MODEL) and (weights := weighed.sigmas.weights()):
-        return Amendment(WayBack.MODEL, weights)
-    state.journal.say(*examining.unmade(state, weighed, mends_of(weighed.explanation) if weighed.explanation else {}))
-    return None
+def _shows_trouble(state: State) -> bool:
+    """Whether the sigmas are far off, or the likeliest explanation holds anything unusual."""
+    _, sigmas, explanation, _ = examining.weigh(state.problem, state.options)
+    if explanation is None:
+        return not state.options.keeps_the_model or sigmas.weights() is not None
+    held = (one for one in explanation.held if one.name is not Name.BLUNDER)
+    is_unusual = any(one.name is Name.READOUT or over_the_usual(explanation, one) > 1 for one in held)
+    return (
+        is_unusual
+        or bool(offsets_of_photos(explanation).any())
+        or bool(made_up_heights(state.problem, state.options.limit))
+    )
 
 
 def _screened(block: Block, workspace: Workspace, journal: Journal) -> preparation.Screened:

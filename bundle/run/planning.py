@@ -4,16 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from bundle.causes import datum, faults, focal_length, parts, weaknesses
+from bundle.causes import datum, focal_length, parts, weaknesses
 from bundle.causes.mounting import turned_boresight
 from bundle.errors import refusal
 from bundle.findings import Severity
+from bundle.hypotheses import edits
 from bundle.hypotheses.descriptions import of_a_boresight
 from bundle.hypotheses.mends import Mend, mended
 from bundle.model.unknowns.boresight import Boresight
 from bundle.run import preparation, starting
 from bundle.run.state import Amendment, State
 from bundle.run.task import WayBack
+from bundle.start.levelling import level
 
 _MISSING_SHARE = 0.4  # of a photo's rays: with more that miss their points, its start values are in doubt
 
@@ -22,20 +24,23 @@ def screened(state: State) -> preparation.Screened:
     """What takes part in the task as it has been amended, with the findings on that."""
     task, journal = state.task, state.journal
     block, local = mended(state.block, task.mends), mended(state.local, task.mends)
+    if is_levelled := any(mend.mend == edits.ALTITUDES for mend in task.mends):
+        local = level(local)
     if not state.workspace.options.keeps_the_model:
         block = focal_length.restrained(block, task.restrained_cameras)
     datum.refuse_unmarked_control(block)
     journal.of_the_plan = [*task.warnings, *(mend.made() for mend in task.mends)]
     with journal.phase("screen", "Sorting the measurements"):
         chosen = preparation.screen(block, local, state.frame, task.left_out, state.workspace, journal)
-        faults.refuse_mistaken_control(chosen.survey, chosen.values)
         parts.refuse_a_remnant(chosen.survey)
         if not chosen.survey.setting.selection.free_network:
             found = parts.judge_parts(chosen.survey, chosen.values, state.on_the_map)
             if len(found.aside):  # each time there are fewer photos, so this ends
                 state.task = task.leaving_out({parts.NO_DATUM: found.aside})
                 return screened(state)
-            if len(found.held):
+            if is_levelled:
+                chosen = preparation.holding(chosen, np.arange(chosen.survey.setting.selection.stations), local)
+            elif len(found.held):
                 chosen = preparation.holding(chosen, found.held, state.started)
             journal.of_the_plan += found.findings
         else:
@@ -68,9 +73,6 @@ def _repair_start_values(state: State) -> bool:
     """For start values that contradict the tie points. Returns whether they have changed."""
     before, state.start_values_are_checked = state.local, True
     with state.journal.phase("start values", "Checking the start values"):
-        # Cameras that all look up are angles in another convention, which a mirrored image would also explain.
-        if not np.nanmedian(before.photos.rotation[:, 2, 2]) < -0.5:
-            faults.refuse_mirrored_images(before)
         starting.repair(state)
     if state.local is not before:
         state.started, state.had_start_values = state.local, False

@@ -20,6 +20,7 @@ from bundle.execution.threads import single_threaded_blas
 from bundle.factor import rank
 from bundle.findings import Code, Finding, Severity
 from bundle.hypotheses.descriptions import Mended, totals
+from bundle.hypotheses.mends import mended
 from bundle.molnar.snooping import Snoop
 from bundle.noise.components import global_test, variance_components
 from bundle.noise.model import Limits, learned
@@ -38,6 +39,7 @@ from bundle.results.remarks import remarks
 from bundle.results.table import Table
 from bundle.results.tabulated import Tabulated
 from bundle.run.state import State
+from bundle.run.task import WayBack
 from bundle.run.workspace import Workspace
 from bundle.solve.minimiser import Ending
 from bundle.wording import counted
@@ -186,23 +188,45 @@ def make_result(state: State) -> Result:
 def _outcome(state: State) -> Outcome:
     problem, options, now = state.problem, state.options, state.problem.now
     tests, explanation, _, mends = state.examination or (None, None, [], {})
-    scale, doubt, mended = float(np.sqrt(now.sum_of_squares / now.redundancy)) if now.redundancy > 0 else 1.0, None, []
+    scale, doubt, made = float(np.sqrt(now.sum_of_squares / now.redundancy)) if now.redundancy > 0 else 1.0, None, []
     if explanation is not None:
-        mended = [Mended(mend, effect, *totals(explanation, effect)) for effect, mend in mends.items()]
+        made = [Mended(mend, effect, *totals(explanation, effect)) for effect, mend in mends.items()]
         doubt = explanation.doubt(scale) if scale > 0 and not options.keeps_the_model else None
     inner = _inner_constraints(state, doubt) if tests is not None and problem.selection.free_network else None
     collection, command = collect(problem, tests is not None, inner, doubt), options.command(NO_BEARING)
-    outcome = Outcome(state.block, problem, tests, inner, collection, scale, options.limit, command, doubt, mended)
+    outcome = Outcome(
+        mended(state.block, state.task.mends),
+        problem,
+        tests,
+        inner,
+        collection,
+        scale,
+        options.limit,
+        command,
+        doubt,
+        made,
+    )
     collection.add_points(len(problem.system.tree), outcome.retained_points())
     return outcome
+
+
+def _toward_convergence(state: State) -> str:
+    """Only what exists for this input, and has not been tried."""
+    options, may_help = state.workspace.options, list[str]()
+    if state.had_start_values and not state.ways_back[WayBack.ALL_ANEW]:
+        may_help.append("delete the start values, so that they are found from the tie points")
+    if options.keeps_the_model and options.loss == "squares":
+        may_help.append("adjust with --blunders eliminate, if there may be gross mismatches")
+    if state.ending is Ending.TOO_SLOW:
+        may_help.append("raise --max-iterations")
+    return f"It may help to {'; or to '.join(may_help)}." if may_help else "Check the matches and the camera."
 
 
 def _of_the_run(state: State, tests: Snoop | None) -> Iterator[Finding]:
     yield from (*state.workspace.overrun(), *state.workspace.executor.warnings())
     if not state.converged:
-        yield Finding(
-            Code.NO_CONVERGENCE, Severity.FAILURE, f"The adjustment did not converge: {_why_it_stopped(state)}."
-        )
+        statement = f"The adjustment did not converge: {_why_it_stopped(state)}."
+        yield Finding(Code.NO_CONVERGENCE, Severity.FAILURE, statement, _toward_convergence(state))
     if state.ending is Ending.FLAT_VALLEY:
         statement = "The iteration ended in a flat valley, where some unknowns are hardly determined."
         yield Finding(Code.FLAT_VALLEY, Severity.DOUBT, statement)
@@ -211,7 +235,7 @@ def _of_the_run(state: State, tests: Snoop | None) -> Iterator[Finding]:
     if tests is None:
         yield Finding(Code.NO_STATISTICS, Severity.DOUBT, "The run was made without statistics, so nothing was tested.")
         return
-    yield from resting_on_the_prior(state.problem, tests, state.block)
+    yield from resting_on_the_prior(state.problem, tests, mended(state.block, state.task.mends))
     yield from () if state.options.reweight else learned(state.problem)
 
 
@@ -226,7 +250,7 @@ def _result(state: State, outcome: Outcome) -> Result:
     journal.of_the_plan += remarks(outcome, blunders, control, correlations, options.eliminates)
     journal.of_the_plan += [
         *_of_the_run(state, tests),
-        *doubts(outcome, components, options.eliminates, options.reweight),
+        *doubts(outcome, components, state.workspace.options.eliminates, options.reweight),
     ]
     mends = {mend.reason: mend for mend in (*state.task.mends, *(one.mend for one in outcome.mends))}
     lease, critical = _Lease(state.workspace), options.limit

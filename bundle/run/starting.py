@@ -11,9 +11,9 @@ from blocks.errors import InputError
 from blocks.geodesy import to_block_system
 from blocks.validate import validate
 from bundle import start
-from bundle.causes import weaknesses
+from bundle.causes import screening, weaknesses
 from bundle.causes.reading import of_the_readers
-from bundle.errors import AdjustmentError
+from bundle.errors import MirrorImage, refusal
 from bundle.findings import Code, Finding, has
 from bundle.hypotheses.mends import mended
 from bundle.model import initial
@@ -32,11 +32,13 @@ def screen(state: State) -> None:
     """Check the input, and bring it into its Cartesian frame."""
     with state.journal.phase("screen", "Screening"):
         validate(state.given)
-        state.block, on_navigation = once_for_each_station(to_block_system(state.given))
+        measured, on_placeholders = screening.screened(state.given)
+        state.block, on_navigation = once_for_each_station(to_block_system(measured))
         _check_datum_points(state.block, state.options.datum_points)
-        state.journal.say(*of_the_readers(state.block.notes), *on_navigation, *weaknesses.odd_cameras(state.block))
+        state.journal.say(
+            *of_the_readers(state.block.notes), *on_placeholders, *on_navigation, *weaknesses.odd_cameras(state.block)
+        )
         state.frame = initial.choose_frame(state.block)
-        state.local = initial.localise(state.block, state.frame)
 
 
 def _check_datum_points(block: Block, names: Iterable[str] | None) -> None:
@@ -53,9 +55,15 @@ def _check_datum_points(block: Block, names: Iterable[str] | None) -> None:
 
 def begin(state: State) -> None:
     screen(state)
-    given = state.local.photos.rotation
+    find_start_values(state)
+
+
+def find_start_values(state: State) -> None:
+    """From the given ones, and with the tables as they have been mended."""
+    state.local = initial.localise(mended(state.block, state.task.mends), state.frame)
+    given, state.start_values_are_checked = state.local.photos.rotation, False
     with state.journal.phase("start values", "Finding start values"):
-        if len(state.block.control) or len(state.block.navigation):
+        if len(state.local.control) or len(state.local.navigation):
             _take(state, *start.georeference(state.local))  # it reads the measurements a batch at a time
         state.had_start_values = bool(initial.started(state.local).any())
         if state.block.rigs or not initial.started(state.local).all():
@@ -65,7 +73,7 @@ def begin(state: State) -> None:
 
 def _take(state: State, found: Block, findings: list[Finding]) -> None:
     if has(findings, Code.MIRRORED):
-        raise AdjustmentError(MIRRORED.text.rstrip("."))
+        raise MirrorImage(str(refusal(MIRRORED.text)))
     state.local = found
     state.journal.say(*findings)
 

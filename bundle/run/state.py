@@ -94,6 +94,8 @@ class State:
     had_start_values: bool = False
     """Whether any photo had."""
     start_values_are_checked: bool = False
+    tables_are_checked: bool = False
+    lenses_are_checked: bool = False
 
     # Of the plan:
     problem: Problem = field(init=False)
@@ -164,7 +166,7 @@ class State:
             self.save()
             return
         if amendment.keeps_values and self.iterations:
-            self.local, self.start_values_are_checked = self._reached(), True
+            self.local, self.start_values_are_checked = self.reached(), True
         self.task, self.earlier_factorizations = amendment.task, self.factorizations
         for name in ("problem", "objective", "minimiser"):  # their memory is needed for the next
             vars(self).pop(name, None)
@@ -174,8 +176,9 @@ class State:
         if amendment.then is not None:
             amendment.then(self)
 
-    def _reached(self) -> Block:
-        problem, photos = self.problem, self.local.photos
+    def reached(self) -> Block:
+        """The local block with the poses and the cameras that the problem has now."""
+        problem, photos = self.problem, replace(self.local.photos, camera=self.problem.block.photos.camera)
         position, rotation = photos.position.copy(), photos.rotation.copy()
         position[problem.selection.photos], rotation[problem.selection.photos] = problem.photos
         local = replace(self.local, cameras=problem.block.cameras)

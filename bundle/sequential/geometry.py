@@ -7,12 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from blocks.cameras.model import OUT_SIZE
+from blocks.intersection import intersect
 from bundle.factor.rows import FREE, Tracks, empty_jacobian
 from bundle.model.exposures import Exposures
 from bundle.model.losses import SQUARES
 from bundle.model.rays import collinearity
 from bundle.model.rays.collinearity import NEAR, RETAINED, Rays
-from bundle.model.rays.intersection import intersect
 from bundle.model.rays.tails import Touched, tails_of
 from bundle.model.rays.tie_points import LEAST_ANGLE
 from bundle.model.survey import Correlated, Pattern, Survey

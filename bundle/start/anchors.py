@@ -6,11 +6,9 @@ import numpy as np
 
 from blocks import rotations
 from blocks.block import Block
+from blocks.intersection import MISMATCH, consensus, directions, meeting
 from blocks.rigs import is_head
 from bundle.start.similarity import Pairs
-from bundle.start.ties import directions
-
-_WIDEST_MISS = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,14 +18,17 @@ class Sightings:
     control: np.ndarray
     """(m,) rows of the control table."""
     photo: np.ndarray
-    ray: np.ndarray
+    xy: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Sightings":
+        return Sightings(self.control[rows], self.photo[rows], self.xy[rows])
 
 
 def sightings(block: Block) -> Sightings:
     point = block.points.names.find(block.control.names)
     usable = np.flatnonzero((point >= 0) & ~block.control.check & np.isfinite(block.control.position).any(1))
     if len(usable) == 0 or len(block.observations) == 0:
-        return Sightings(np.zeros(0, int), np.zeros(0, int), np.zeros((0, 3)))
+        return Sightings(np.zeros(0, int), np.zeros(0, int), np.zeros((0, 2)))
     row_of = np.full(len(block.points), -1, np.int32)
     row_of[point[usable]] = usable
     found = []
@@ -35,12 +36,14 @@ def sightings(block: Block) -> Sightings:
         rows = np.flatnonzero(row_of.take(batch.point) >= 0)
         found.append((row_of[batch.point[rows]], batch.photo[rows], batch.xy[rows]))
     control, photo, xy = (np.concatenate(column) for column in zip(*found, strict=True))
-    return Sightings(control, photo, directions(block, photo, xy))
+    return Sightings(control, photo, xy)
 
 
 @dataclass(frozen=True, eq=False)
 class Intersected:
     pairs: Pairs
+    rows: np.ndarray
+    """Of the control table, for each pair."""
     depth: float
     """The points' typical distance from their photos."""
     failed: int
@@ -54,27 +57,20 @@ def intersect_control(
 
     A complete point with one ray lies somewhere on it; `depth` is the first guess, if no other point gives one.
     """
-    rays = np.einsum("nij,nj->ni", rotation[seen.photo], seen.ray)
+    rays = directions(block, seen.photo, seen.xy, rotation[seen.photo])
     rows = np.flatnonzero(np.isfinite(rays + position[seen.photo]).all(1))
     used, first, group = np.unique(seen.control[rows], return_index=True, return_inverse=True)
-    rays, centres, count = rays[rows], position[seen.photo[rows]], np.bincount(group)
-    offsets, across = centres - centres[first][group], np.eye(3) - rays[:, :, None] * rays[:, None]
-    normal, right = np.zeros((len(used), 3, 3)), np.zeros((len(used), 3))
-    np.add.at(normal, group, across)
-    np.add.at(right, group, np.einsum("nij,nj->ni", across, offsets))
-    crossing = np.linalg.det(normal) > 2e-5 * count**3  # two rays at half a degree
-    arm = np.zeros((len(used), 3))
-    arm[crossing] = np.linalg.solve(normal[crossing], right[crossing, :, None])[..., 0]
-    towards = arm[group] - offsets
-    cosine = (towards * rays).sum(1) / (np.linalg.norm(towards, axis=1) + 1e-30)
-    meeting = crossing & (np.bincount(group, cosine) > np.cos(_WIDEST_MISS) * count)
-    if meeting.any():
-        depth = float(np.median(np.linalg.norm(arm[meeting], axis=1)))
-    along = rays[first] * ~crossing[:, None]
+    rays, centres = rays[rows], position[seen.photo[rows]]
+    places, agreeing = consensus(group, len(used), centres, rays, MISMATCH)
+    crossing = np.isfinite(meeting(group, len(used), centres, rays)[:, 0])
+    meet = np.isfinite(places[:, 0]) & (2 * np.bincount(group, agreeing) > np.bincount(group))
+    if meet.any():
+        depth = float(np.median(np.linalg.norm((places - centres[first])[meet], axis=1)))
+    along = rays[first] * ~(crossing | meet)[:, None]
     target, sigma = block.control.position[used], np.nan_to_num(block.control.sigma[used])
-    pairs = Pairs(centres[first] + arm + depth * along, target, sigma, along)
-    usable = meeting | (~crossing & np.isfinite(target).all(1))
-    return Intersected(pairs.take(np.flatnonzero(usable)), depth, int((crossing & ~meeting).sum()))
+    pairs = Pairs(np.where(meet[:, None], places, centres[first] + depth * along), target, sigma, along)
+    usable = np.flatnonzero(meet | (~crossing & np.isfinite(target).all(1)))
+    return Intersected(pairs.take(usable), used[usable], depth, int((crossing & ~meet).sum()))
 
 
 def navigation_pairs(block: Block, position: np.ndarray) -> Pairs:

@@ -91,6 +91,15 @@ def levelling(up: np.ndarray) -> np.ndarray:
     return np.array([np.cross(north, up), north, up])
 
 
+def plain_similarity(source: np.ndarray, target: np.ndarray, upright: bool = False) -> Similarity:
+    """By least squares, with the scale that treats both sides alike (Horn). An `upright` one turns only about Z."""
+    a, b = source - source.mean(axis=0), target - target.mean(axis=0)
+    scale, moments = float(np.sqrt(np.sum(b * b) / max(np.sum(a * a), 1e-300))), b.T @ a
+    heading = np.arctan2(moments[1, 0] - moments[0, 1], moments[0, 0] + moments[1, 1])
+    turn = rotations.from_vector(heading * UP) if upright else nearest_rotation(moments)
+    return Similarity(scale, turn, target.mean(axis=0) - scale * turn @ source.mean(axis=0))
+
+
 def fit_similarity(pairs: Pairs, up: np.ndarray = UP, turn: np.ndarray | None = None, scale: float = 1.0) -> Fit:
     """The similarity that most pairs agree on.
 
@@ -200,15 +209,11 @@ class _Problem:
 def _from_triples(pairs: Pairs, random: np.random.Generator) -> list[Similarity]:
     complete = np.flatnonzero(np.isfinite(pairs.target).all(1))
     triples = complete[samples(len(complete), 3, 40, random)]
-    source, target = pairs.source[triples], pairs.target[triples]
-    a, b = source - source.mean(1, keepdims=True), target - target.mean(1, keepdims=True)
-    sizes = zip(np.linalg.norm(a, axis=(1, 2)), np.linalg.norm(b, axis=(1, 2)), strict=True)
+    guesses = (plain_similarity(pairs.source[own], pairs.target[own]) for own in triples)
     return [
-        Similarity(new / old, turn, there - new / old * turn @ here)
-        for (old, new), turn, here, there in zip(
-            sizes, nearest_rotation(b.mT @ a), source.mean(1), target.mean(1), strict=True
-        )
-        if old > 0 and new > 0
+        guess
+        for guess, own in zip(guesses, triples, strict=True)
+        if guess.scale * np.ptp(pairs.source[own], axis=0).max() > 0
     ]
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from blocks.block import Block
+from blocks.intersection import directions
 
 _CELLS = 5
 """Key points are spread over this many cells along each side of a photo."""
@@ -77,18 +78,6 @@ def distinct(numbers: np.ndarray) -> np.ndarray:
     """np.unique, which is several times slower on short arrays."""
     numbers = np.sort(numbers)
     return np.append(numbers[:1], numbers[1:][numbers[1:] != numbers[:-1]])
-
-
-def directions(block: Block, photo: np.ndarray, xy: np.ndarray) -> np.ndarray:
-    """The unit rays of measurements, each by its photo's camera."""
-    rays, camera = np.empty((len(photo), 3)), block.photos.camera[photo]
-    order = np.argsort(camera, kind="stable")
-    start = _starts(camera, len(block.cameras))
-    for number, model in enumerate(block.cameras.values()):
-        rows = order[start[number] : start[number + 1]]
-        if len(rows):
-            rays[rows] = model.directions(xy[rows])
-    return rays
 
 
 def gather(block: Block) -> Ties:

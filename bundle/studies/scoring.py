@@ -12,6 +12,7 @@ from blocks.errors import InputError
 from blocks.names import Names
 from blocks.simulator.truth import Truth
 from bundle.run.result import Result
+from bundle.start.similarity import Similarity, plain_similarity
 
 Observation = tuple[str, str, str]
 """Kind, photo and point, as in blunders.csv."""
@@ -58,19 +59,10 @@ def _rms(prefix: str, values: np.ndarray) -> dict[str, float]:
     return dict(zip((prefix + axis for axis in "XYZ"), np.sqrt(np.mean(values**2, axis=0)).tolist(), strict=True))
 
 
-def _similarity(source: np.ndarray, target: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-    """Scale, rotation and shift that take one set of points closest to the other (Umeyama)."""
-    a, b = source - source.mean(axis=0), target - target.mean(axis=0)
-    u, values, vt = np.linalg.svd(b.T @ a)
-    signs = np.array([1, 1, np.sign(np.linalg.det(u @ vt))])
-    scale, rotation = float(values @ signs / np.sum(a**2)), (u * signs) @ vt
-    return scale, rotation, target.mean(axis=0) - scale * rotation @ source.mean(axis=0)
-
-
 def score_positions(result: Result, known: Known | None, free: bool) -> dict[str, float]:
     """Predicted precision and true errors. In a free network both are in its own frame, with the truth fitted to it."""
     row: dict[str, float] = {}
-    fit = (1.0, np.eye(3), np.zeros(3))
+    fit = Similarity()
     for kind, prefix, table in (("point", "", result.points), ("photo", "photo_", result.photos)):
         row |= _rms(f"{prefix}predicted_", table.array("sigma_X", "sigma_Y", "sigma_Z"))
         if known is None:
@@ -79,8 +71,8 @@ def score_positions(result: Result, known: Known | None, free: bool) -> dict[str
             raise InputError(f"the truth has no {kind} {table[kind][rows.argmin()]}; simulate the block again")
         adjusted, true = table.array("X", "Y", "Z"), known.positions[kind][rows]
         if free and kind == "point":
-            fit = _similarity(true, adjusted)
-        row |= _rms(f"{prefix}rmse_", adjusted - (fit[0] * true @ fit[1].T + fit[2]))
+            fit = plain_similarity(true, adjusted)
+        row |= _rms(f"{prefix}rmse_", adjusted - fit.apply(true))
     return row
 
 

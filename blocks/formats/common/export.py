@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from blocks import geodesy, rotations
+from blocks import geodesy, intersection, rotations
 from blocks.block import Block, Navigation, Photos, Points
 from blocks.cameras import exchange
 from blocks.cameras.camera import READOUT
@@ -146,14 +146,9 @@ def intersect(block: Block, wanted: np.ndarray) -> np.ndarray:
     for _, rows in block.observations.batches():
         used = wanted[rows.point]
         photo, xy = rows.photo[used], rows.xy[used]
-        rays = np.empty((len(photo), 3))
-        for camera, own in zip(
-            block.cameras.values(), groups(block.photos.camera[photo], len(block.cameras)), strict=True
-        ):
-            rays[own] = camera.directions(xy[own])
-        rays = np.einsum("nij,nj->ni", rotation[photo], rays)
-        across = np.eye(3) - rays[:, :, None] * rays[:, None, :]
-        np.add.at(sums, number[rows.point[used]], np.concatenate([across, across @ centres[photo, :, None]], axis=2))
+        rays = intersection.directions(block, photo, xy, rotation[photo])
+        normal, right = intersection.intersect(number[rows.point[used]], len(sums), centres[photo], rays)
+        sums += np.dstack([normal, right])
     found, firm = np.full((len(sums), 3), np.nan), np.linalg.det(np.nan_to_num(sums[:, :, :3])) > 1e-8
     found[firm] = np.linalg.solve(sums[firm, :, :3], sums[firm, :, 3:])[:, :, 0]
     return frame.from_local(found)

@@ -209,9 +209,8 @@ def test_two_control_points_with_their_names_exchanged(seed, start):
         block = changed(block, "photos", position=np.nan * truth.position, rotation=np.nan * truth.rotation)
     result = bundle.adjust(changed(block, "control", position=block.control.position[[0, 6, 2, 3, 4, 5, 1, 7]]))
     names = set(block.control.names.take([1, 6]))
-    assert {point for point, _ in removed(result, "control")} == names and said(result, "removed", *names)
-    six = bundle.adjust(keep_rows(block, "control", [0, 2, 3, 4, 5, 7]))
-    assert removed(result) == removed(six) and result.photos["Z"] == approx(six.photos["Z"], abs=1e-3)
+    assert not removed(result, "control") and said(result, "each other's names", *names)
+    assert result.photos["Z"] == approx(bundle.adjust(block).photos["Z"], abs=1e-3)
 
 
 def test_a_flat_block_cannot_tell_the_focal_length_from_the_height():

@@ -94,7 +94,7 @@ def test_a_failed_run_leaves_the_earlier_result(block, tmp_path, capsys):
     before = contents(out)
     bundle.write(keep_rows(bundle.read(block), "control", [0]), tmp_path / "loose")
     assert run("adjust", tmp_path / "loose", "-o", out) == 3 and "datum" in capsys.readouterr().err
-    assert run("adjust", block, "-o", out, "--max-iterations", 1) == 3 and "no convergence" in capsys.readouterr().err
+    assert run("adjust", block, "-o", out, "--max-iterations", 1) == 3 and "did not converge" in capsys.readouterr().err
     assert contents(out) == before
     assert run("adjust", block, "-o", out, "--no-report", "--blunders", "report") == 0
     assert contents(out) != before and (out / "notes.txt").read_text() == "mine"
