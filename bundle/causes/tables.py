@@ -73,6 +73,8 @@ class Table:
 
 
 def tables_of(shape: Shape) -> dict[str, Table]:
+    if not shape.posed.any():
+        return {}
     block, navigation = shape.block, shape.block.navigation
     met = intersect_control(block, shape.marks, shape.position, shape.rotation, radius(shape.position[shape.posed]))
     flown = np.flatnonzero(shape.posed[navigation.photo] & np.isfinite(navigation.position[:, :2]).all(axis=1))

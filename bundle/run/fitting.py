@@ -20,6 +20,7 @@ from bundle.run.task import WayBack
 from bundle.solve.block import PRECISE, ROUGH
 from bundle.solve.minimiser import Ending
 
+_WHEN_FAILED = 15  # iterations, for a run whose verdict is settled
 _RETURN_WITHIN = 5  # times sigma0: a point that was set aside comes back if its rays meet so closely
 
 
@@ -54,7 +55,8 @@ def fit(state: State) -> Amendment | None:
 
 
 def _converge(state: State, stops_at_gross_errors: bool = False) -> None:
-    state.objective.share, steps = PRECISE, state.minimiser.iterations(state.options.max_iterations)
+    most = min(state.options.max_iterations, _WHEN_FAILED) if state.task.keep_all else state.options.max_iterations
+    state.objective.share, steps = PRECISE, state.minimiser.iterations(most)
     while state.ending is None and not (stops_at_gross_errors and robust.is_needed(state.problem, state.iterations)):
         if (step := next(steps, None)) is not None:
             state.note(step)

@@ -217,7 +217,7 @@ def _toward_convergence(state: State) -> str:
         may_help.append("delete the start values, so that they are found from the tie points")
     if options.keeps_the_model and options.loss == "squares":
         may_help.append("adjust with --blunders eliminate, if there may be gross mismatches")
-    if state.ending is Ending.TOO_SLOW:
+    if state.ending is Ending.TOO_SLOW and not state.task.keep_all:
         may_help.append("raise --max-iterations")
     return f"It may help to {'; or to '.join(may_help)}." if may_help else "Check the matches and the camera."
 
@@ -314,7 +314,7 @@ def _inner_constraints(state: State, doubt: Moves | None) -> Inner | None:
 def _why_it_stopped(state: State) -> str:
     assert state.ending is not None
     after = f" after {counted(state.options.max_iterations, 'iteration')}"
-    return state.ending.value + after * (state.ending is Ending.TOO_SLOW)
+    return state.ending.value + after * (state.ending is Ending.TOO_SLOW and not state.task.keep_all)
 
 
 def _details(state: State, outcome: Outcome, blunders: Table, control: Table) -> dict[str, Any]:
