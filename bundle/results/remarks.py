@@ -19,6 +19,7 @@ from bundle.results.table import Table
 from bundle.wording import counted, first_few, length_unit
 
 _CORRELATED = 0.95
+_BEYOND_CHANCE = 2.0  # sigmas past the critical value, which noise does not reach among a hundred million
 _ON_ANOTHER = 0.05  # of a mark's distance from its own point: it is that near another by no chance
 _POORLY_KNOWN = 20.0  # image sigmas by which one standard deviation of a parameter moves the typical measurement
 
@@ -81,7 +82,7 @@ def _blunders(outcome: Outcome, table: Table, eliminating: bool) -> Iterator[Fin
     weighed_down = np.zeros(len(removed), bool)
     weighed_down[: len(found.point)] = problem.selection.tie_points[found.point] & (problem.weights.loss == TAIL)
     if eliminating and (kept := ~removed & ~weighed_down).any():
-        beyond_chance = (table["statistic"][kept] > 2 * outcome.critical).any()
+        beyond_chance = (table["statistic"][kept] > outcome.critical + _BEYOND_CHANCE).any()
         yield _kept(table, kept, Severity.DOUBT if beyond_chance else Severity.WARNING)
 
 
