@@ -115,8 +115,9 @@ def _choose(state: State, weighed: Weighed) -> Amendment | None:
     weights = weights if state.may_go_back(WayBack.MODEL) else None
     if state.ending is None or (weights is not None and is_far_off):
         return Amendment(WayBack.MODEL, weights or problem.weights)
-    readouts = [mend for effect, mend in unusual.items() if effect.name is Name.READOUT and not is_smeared]
-    if amendment := _freeing(state, readouts):
+    can_free = options.mends and state.may_go_back(WayBack.MEND)
+    readouts = [unusual.pop(one) for one in list(unusual) if one.name is Name.READOUT and can_free]
+    if not is_smeared and (amendment := _freeing(state, readouts)):
         return amendment
 
     findings = _unmade(state, weighed, {effect: mend for effect, mend in unusual.items() if effect not in made})
@@ -131,7 +132,7 @@ def _choose(state: State, weighed: Weighed) -> Amendment | None:
         return Amendment(WayBack.MODEL, weights)
 
     mends = {one: unusual[one] for one in made if one in unusual and explanation and is_beyond_doubt(explanation, one)}
-    if amendment := _freeing(state, [mend for mend in mends.values() if mend.is_of_the_cameras]):
+    if amendment := _freeing(state, readouts + [mend for mend in mends.values() if mend.is_of_the_cameras]):
         return amendment
     state.examination = Examination(tests, explanation, made, mends)
     state.journal.of_the_plan += [*findings, *_of_the_last_pass(state, state.examination)]

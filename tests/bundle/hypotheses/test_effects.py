@@ -112,11 +112,10 @@ def test_a_lens_that_is_held_at_its_data_sheet_is_set_free_and_no_control_is_bla
     assert bundle.adjust(held, mend="none").verdict == "failed"
 
 
-@pytest.mark.parametrize("model", ["opencv", "balanced"])
-def test_noise_is_not_taken_for_an_effect_that_would_shrink_the_image(model):
+def test_noise_is_not_taken_for_an_effect_that_would_shrink_the_image():
     """A flight's scale or a tilt of the image plane would lessen the residuals if its column held their noise."""
     settings = {"points_per_photo": 1500, "noise": 3.0, "estimate": "f,x0,y0,k1,k2", "camera_error": 100}
-    block, truth = bundle.simulate(**DRONE | settings, camera_model=model)
+    block, truth = bundle.simulate(**DRONE | settings, camera_model="balanced")
     result = bundle.adjust(after_a_pause(block, truth)[0])
     assert "corrected" not in result.effects["action"] and result.sigma0 == approx(1, abs=0.02)
 

@@ -58,7 +58,7 @@ def client():
 
 @pytest.fixture
 def address(client):
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, timeout=60)
     return client.scheduler.address
 
 
