@@ -173,6 +173,8 @@ def detectable(seeds):
     blocks = {f"simulated, tail {tail}": bundle.simulate(**settings, noise_tail=tail)[0] for tail in (None, 4)}
     for name, block in (blocks | {"ign-68": bundle.read(SHARED / "blocks/ign-68")}).items():
         row(name, 60 * len(seeds), f"{troubles.found_in_the_images(block, 60, len(seeds)):.0%}")
+    fewer = troubles.found_in_the_images(blocks["simulated, tail None"], 20, 3 * len(seeds))
+    row("simulated, tail None, 20 at a time", 60 * len(seeds), f"{fewer:.0%}")
     found = []
     for seed in range(4 * len(seeds)):
         own = {"points_per_photo": 40, "navigation": "positions" if seed % 2 else "none", "seed": seed}

@@ -20,6 +20,7 @@ from bundle.hypotheses import edits
 from bundle.hypotheses.mends import Mend
 from bundle.model import initial
 from bundle.model.initial import FOOT
+from bundle.model.sequence import order_taken
 from bundle.start.anchors import intersect_control
 from bundle.start.levelling import levelled
 from bundle.start.similarity import Fit, Pairs, Similarity, fit_similarity, radius
@@ -246,7 +247,9 @@ def _drifting_altitudes(tables: dict[str, Table]) -> Cause | None:
     level = levelled(flown.places, shape.rotation[shape.posed])
     heights, in_plan = flown.places.residuals(level)[:, 2], flown.read_as(flown.given * (1, 1, np.nan))
     flies_level = np.std(level.apply(flown.places.source)[:, 2]) < np.std(heights)
-    if not flies_level or in_plan.misfit(level) > 1.5 * in_plan.misfit(placing):
+    steps = np.diff(heights[order_taken(shape.block, shape.block.navigation.photo[flown.rows])])
+    jumps = np.abs(steps).max() > np.ptp(heights) / 2  # as after a new take-off, which is an effect like any other
+    if jumps or not flies_level or in_plan.misfit(level) > 1.5 * in_plan.misfit(placing):
         return None
     statement = (
         f"The altitudes of the navigation positions drift by {shape.length(np.ptp(heights))}, which the photos do not "

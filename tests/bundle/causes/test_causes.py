@@ -243,3 +243,9 @@ def test_real_control_that_is_good_to_a_metre(shared):
     result = bundle.adjust(bundle.read(shared / "matches/copr", control=shared / "matches/copr/gcp_list.txt"))
     assert result.verdict == "doubtful" and said(result, "gcp04 in IMG_0031.jpg (which lies on gcp00)")
     assert said(result, "same height") and said(result, "only good to about 1")
+
+
+def test_a_jump_in_the_altitudes_is_no_drift():
+    block, truth = flown(control="none", navigation_sigma=0.5)
+    result = bundle.adjust(troubles.with_stretch(troubles.in_its_own_frame(block, truth), 16, 32, (0, 0, 25)))
+    assert "altitudes" not in [mend["mend"] for mend in result.mends] and mean_tilt(result) < 3
