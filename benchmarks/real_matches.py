@@ -29,7 +29,7 @@ SIMULATED = {
     "simulated aerial, t(3)": {"strips": 5, "photos_per_strip": 12, "points_per_photo": 500, "noise_tail": 3},
     "simulated drone, t(4)": {"strips": 6, "photos_per_strip": 10, **DRONE, "noise_tail": 4},
 }
-SPLITS = 12
+SPLITS = 4
 QUICK = {"solver": "cholesky", "threads": 1}  # the solver does not bear on the result
 
 

@@ -60,7 +60,7 @@ def another_lens(block: Block, fit: Callable[[Block], Fitted], suspects: np.ndar
         """Cauchy's, in the variance of the residuals."""
         return float(fitted.total * 4 * np.log1p((fitted.residuals / scale) ** 2).mean())
 
-    splits = {tuple(photos[group].tolist()) for group in groups if group.sum() >= _FEWEST}
+    splits = {tuple(photos[group].tolist()) for group in groups if _comes_in_runs(group)}
     other = next(own for number in count(2) if (own := f"{name}-{number}") not in block.cameras)
     edit = {"camera": name, "other": other, "freed": terms}
     mends = [Mend(edits.CAMERA, "", edit=edit | {"photos": list(own)}) for own in sorted(splits)]
@@ -78,6 +78,11 @@ def another_lens(block: Block, fit: Callable[[Block], Fitted], suspects: np.ndar
     finding = Finding(Code.CAMERAS, Severity.FAILURE, statement, "Give them a camera of their own.", subjects)
     zoom = best.block.cameras[other].value(focal[0]) / best.block.cameras[name].value(focal[0])
     return Cause(finding, replace(mend, reason=statement, edit=mend.edit | {"zoom": zoom}))
+
+
+def _comes_in_runs(group: np.ndarray) -> bool:
+    """A lens stays on for a while. Scattered photos that fit badly have mismatches."""
+    return bool(group.sum() >= _FEWEST * max(np.count_nonzero(np.diff(group, prepend=False) & group), 1))
 
 
 def _groups(values: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
