@@ -82,7 +82,7 @@ def another_lens(block: Block, fit: Callable[[Block], Fitted], suspects: np.ndar
 
 def _comes_in_runs(group: np.ndarray) -> bool:
     """A lens stays on for a while. Scattered photos that fit badly have mismatches."""
-    return bool(group.sum() >= _FEWEST * max(np.count_nonzero(np.diff(group, prepend=False) & group), 1))
+    return bool(group.sum() >= _FEWEST * max(int((np.diff(group, prepend=False) & group).sum()), 1))
 
 
 def _groups(values: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:

@@ -24,6 +24,7 @@ from bundle.run import examining, inquest, planning, preparation, recovery, star
 from bundle.run.adjustment import task_of
 from bundle.run.fitting import fit
 from bundle.run.loop import next_amendment
+from bundle.run.result import make_result
 from bundle.run.state import Amendment, State
 from bundle.run.workspace import Workspace
 from ordering import Graph, Plan
@@ -118,6 +119,8 @@ def diagnose(block: Block, workspace: Workspace, journal: Journal) -> None:
         state.minimiser.begin_anew()
         while amendment := next_amendment(state):
             state.amend(amendment)
+        make_result(state).close()  # for its findings
+        return
     problem = state.problem
     journal.say(*undeclared_rigs(problem.block, problem.selection.photos, problem.photos))
     aside = Aside(*map(np.concatenate, zip(*problem.each(points_aside), strict=True)))
