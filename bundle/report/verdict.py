@@ -56,7 +56,7 @@ def _headline(facts: Facts) -> Html:
     if result.verdict == "doubtful":
         return tag("p", "Doubtful. The adjustment converged, but weigh this before using it:", class_="headline doubt")
     mends = f", after {counted(len(result.mends), 'mend')}" * bool(result.mends)
-    return tag("p", f"Sound{mends}. The adjustment converged, and no test speaks against it.", class_="headline")
+    return tag("p", f"Sound{mends}. The standard deviations cover every likely explanation.", class_="headline")
 
 
 def _tiles(facts: Facts) -> Html:
