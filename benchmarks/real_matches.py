@@ -1,23 +1,20 @@
 """Whether the stated standard deviations hold on real matches, and what the default run costs there.
 
-    python benchmarks/real_matches.py [halves scale-bar cost ceres]
+    python benchmarks/real_matches.py [halves scale-bar cost]
 
 halves     Two random halves of a block's tie points are adjusted apart, as free networks. The photos' turns from one
            result to the other, less their mean, are held against what the two exact covariances predict.
 scale-bar  What is removed there, and how far the points move from the published ones.
 cost       Rounds and factorisations on the shared blocks, and the time over that of --blunders report.
-ceres      The whole default job beside Ceres with a Cauchy loss on the same COLMAP model.
 """
 
 import csv
 import sys
-import tempfile
 import time
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
-from common import DRONE, REPEATS, SHARED, apart, header, row
+from common import DRONE, REPEATS, SHARED, header, row
 from scipy.spatial.transform import Rotation
 
 import bundle
@@ -142,49 +139,7 @@ def cost():
         )
 
 
-def peer(folder, width, calibrate):
-    import pycolmap
-
-    pycolmap.logging.minloglevel, times = 2, []
-    for _ in range(REPEATS):
-        model, config = pycolmap.Reconstruction(folder), pycolmap.BundleAdjustmentConfig()
-        for image in model.images:
-            config.add_image(image)
-        config.fix_gauge(pycolmap.BundleAdjustmentGauge.TWO_CAMS_FROM_WORLD)
-        options = pycolmap.BundleAdjustmentOptions(
-            refine_focal_length=calibrate, refine_extra_params=calibrate, print_summary=False
-        )
-        ceres = options.ceres
-        ceres.loss_function_type, ceres.loss_function_scale = pycolmap.LossFunctionType.CAUCHY, width
-        ceres.min_num_residuals_for_cpu_multi_threading, ceres.solver_options.function_tolerance = 0, 1e-4
-        started = time.perf_counter()
-        pycolmap.create_default_ceres_bundle_adjuster(options, config, model).solve()
-        times.append(time.perf_counter() - started)
-    return float(np.median(times))
-
-
-def ceres():
-    header("COLMAP model", "Ceres, seconds", "default run, seconds", "× Ceres", "factorisations")
-    drone = {"strips": 10, "photos_per_strip": 30, **DRONE, "noise_tail": 4, "mismatch_share": 0.07}
-    models = {"roma": (with_points(real("roma")), True), "simulated drone, 7% mismatches": (simulated(drone), False)}
-    for name, (block, calibrate) in models.items():
-        with tempfile.TemporaryDirectory() as place:
-            bundle.write(block, Path(place) / "model", "colmap-binary")
-            block = bundle.read(Path(place) / "model", **({} if calibrate else {"estimate": "none"}))
-            theirs, (ours,) = apart(peer, Path(place) / "model", 1.0, calibrate), median_times(block, {})
-            row(name, theirs, float(ours), float(ours / theirs), bundle.adjust(block).factorizations)
-
-
-def with_points(block):
-    """A COLMAP model needs start values for its points: so both sides begin after one iteration."""
-    return bundle.adjust(block, blunders="report", statistics=False, max_iterations=1).block
-
-
-def simulated(settings):
-    return bundle.simulate(**settings, control="none", start="all")[0]
-
-
 if __name__ == "__main__":
-    parts = {"halves": halves, "scale-bar": scale_bar, "cost": cost, "ceres": ceres}
+    parts = {"halves": halves, "scale-bar": scale_bar, "cost": cost}
     for part in sys.argv[1:] or parts:
         parts[part]()

@@ -10,7 +10,7 @@ import numpy as np
 
 from bundle.factor.blas import LOWER, PLAIN, RIGHT, TRANSPOSED, dpotrf, dsyrk, dtrsm
 from bundle.factor.rows import ABSENT, Fronts, Jacobian, PlainRows, Tracks
-from bundle.numerics.simd import helper, kernel, load6, pointer, store6
+from bundle.numerics.simd import helper, kernel, load4, load6, pointer, store, store6
 
 
 @helper
@@ -57,57 +57,88 @@ def gather_track(
 
 
 @helper
-def _add_across(front: Any, stride: int, pose: int, column: int, values: Any, six: Any) -> None:
-    """Add a tile to the six entries that join a pose and one other column, on the upper side."""
-    store6(six, 0, values)
-    for k in range(6):
-        front[(pose + k) * stride + column if pose < column else column * stride + pose + k] += six[k]
+def _add_poses(tracks: Tracks, jacobian: Jacobian, track: int, poses: int, front: Any, stride: int, w: Any, at: Any) -> None:
+    for i in range(poses):  # -WᵀW
+        w0, w1, w2 = load6(w, 18 * i), load6(w, 18 * i + 6), load6(w, 18 * i + 12)
+        for j in range(i + 1):
+            other, tile = pointer(w, 18 * j), pointer(front, at[j] * stride + at[i])
+            for k in range(6):
+                row = load6(tile, k * stride)
+                store6(tile, k * stride, row - other[k] * w0 - other[6 + k] * w1 - other[12 + k] * w2)
+    first, i = np.int64(tracks.ray_starts[track]), -1
+    for ray in range(first, np.int64(tracks.ray_starts[track + 1])):  # JᵀJ
+        i += begins_pose(tracks, first, ray)
+        by_pose, tile = pointer(jacobian.pose, 12 * ray), pointer(front, at[i] * (stride + 1))
+        a, b = load6(by_pose, 0), load6(by_pose, 6)
+        for k in range(6):
+            store6(tile, k * stride, load6(tile, k * stride) + by_pose[k] * a + by_pose[6 + k] * b)
 
 
 @helper
-def _add_track(
-    tracks: Tracks, jacobian: Jacobian, track: int, where: Any, front: Any, stride: int, w: Any, at: Any, seen: Any
+def _add_tails(
+    tracks: Tracks, jacobian: Jacobian, track: int, tails: int, where: Any, front: Any, stride: int, w: Any, at: Any, seen: Any
 ) -> None:
-    poses, tails = gather_track(tracks, jacobian, track, where, w, at, seen)
-    first, shared = np.int64(tracks.ray_starts[track]), pointer(w, 18 * poses)
-    six = pointer(shared, 3 * tails)
-    for i in range(poses):  # -WᵀW, as far as it has to do with a pose
-        w0, w1, w2 = load6(w, 18 * i), load6(w, 18 * i + 6), load6(w, 18 * i + 12)
-        for j in range(i + 1):
-            other = pointer(w, 18 * j)
-            for k in range(6):
-                to = (at[j] + k) * stride + at[i]
-                store6(front, to, load6(front, to) - other[k] * w0 - other[6 + k] * w1 - other[12 + k] * w2)
+    """JᵀG for the tails' columns of G = J - Q W. Each goes into the front's row of that column, on either side of the
+    diagonal. `w` and `at` begin with the tails.
+    """
+    gx, gy, in_a_run = pointer(w, 3 * tails), pointer(w, 4 * tails), True
+    for k in range(tails):
+        in_a_run &= at[k] == at[0] + k
+    for ray in range(np.int64(tracks.ray_starts[track]), np.int64(tracks.ray_starts[track + 1])):
+        q, first, end = pointer(jacobian.point, 6 * ray), tracks.tail_starts[ray], tracks.tail_starts[ray + 1]
         for k in range(tails):
-            values = -shared[3 * k] * w0 - shared[3 * k + 1] * w1 - shared[3 * k + 2] * w2
-            _add_across(front, stride, at[i], at[poses + k], values, six)
-    for ray in range(first, np.int64(tracks.ray_starts[track + 1])):  # JᵀJ
-        by_pose, pose = pointer(jacobian.pose, 12 * ray), where[tracks.pose[ray]]
-        a, b = load6(by_pose, 0), load6(by_pose, 6)
-        for k in range(6):
-            to = (pose + k) * stride + pose
-            store6(front, to, load6(front, to) + by_pose[k] * a + by_pose[6 + k] * b)
-        for entry in range(tracks.tail_starts[ray], tracks.tail_starts[ray + 1]):
-            column, x, y = where[tracks.tail_columns[entry]], jacobian.tail[entry, 0], jacobian.tail[entry, 1]
-            _add_across(front, stride, pose, column, x * a + y * b, six)
-            for next_entry in range(entry, tracks.tail_starts[ray + 1]):
-                right = where[tracks.tail_columns[next_entry]]
-                front[min(column, right) * stride + max(column, right)] += (
-                    x * jacobian.tail[next_entry, 0] + y * jacobian.tail[next_entry, 1]
-                )
-    for i in range(tails):  # the rest of -WᵀW
-        for j in range(i, tails):
-            left, right = at[poses + i], at[poses + j]
-            product = (
-                shared[3 * i] * shared[3 * j]
-                + shared[3 * i + 1] * shared[3 * j + 1]
-                + shared[3 * i + 2] * shared[3 * j + 2]
-            )
-            front[min(left, right) * stride + max(left, right)] -= product
+            gx[k] = -(q[0] * w[3 * k] + q[1] * w[3 * k + 1] + q[2] * w[3 * k + 2])
+            gy[k] = -(q[3] * w[3 * k] + q[4] * w[3 * k + 1] + q[5] * w[3 * k + 2])
+        for entry in range(first, end):
+            k = seen[where[tracks.tail_columns[entry]]]
+            gx[k], gy[k] = gx[k] + jacobian.tail[entry, 0], gy[k] + jacobian.tail[entry, 1]
+        a, b, pose = load6(jacobian.pose, 12 * ray), load6(jacobian.pose, 12 * ray + 6), where[tracks.pose[ray]]
+        for k in range(tails):
+            to = at[k] * stride + pose
+            store6(front, to, load6(front, to) + gx[k] * a + gy[k] * b)
+        whole = tails & -4 if in_a_run else 0
+        for entry in range(first, end):
+            row = pointer(front, where[tracks.tail_columns[entry]] * stride)
+            x, y = jacobian.tail[entry, 0], jacobian.tail[entry, 1]
+            for k in range(0, whole, 4):
+                store(row, at[0] + k, load4(row, at[0] + k) + x * load4(gx, k) + y * load4(gy, k))
+            for k in range(whole, tails):
+                row[at[k]] += x * gx[k] + y * gy[k]
+
+
+@helper
+def _add_tracks(
+    tracks: Tracks, jacobian: Jacobian, first: int, end: int, front: Any, width: int, indices: np.ndarray
+) -> float:
+    """Returns the flops. The room behind the front is workspace."""
+    size, stride, flops = indices.shape[1], width + 1, 0.0
+    where, at, seen, is_tail = pointer(indices, 0), pointer(indices, size), pointer(indices, 2 * size), pointer(indices, 3 * size)
+    w = pointer(front, width * stride)
+    for i in range(width):
+        is_tail[i] = 0
+    for track in range(first, end):
+        if jacobian.kind[track] == ABSENT:
+            continue
+        poses, tails = gather_track(tracks, jacobian, track, where, w, at, seen)
+        _add_poses(tracks, jacobian, track, poses, front, stride, w, at)
+        for k in range(poses, poses + tails):
+            for j in range(0 if is_tail[at[k]] else at[k]):
+                front[at[k] * stride + j] = 0.0
+            is_tail[at[k]] = 1
+        if tails:
+            of_tails = pointer(w, 18 * poses)
+            _add_tails(tracks, jacobian, track, tails, where, front, stride, of_tails, pointer(at, poses), seen)
+        flops += 108.0 * (tracks.ray_starts[track + 1] - tracks.ray_starts[track] + 1.5) ** 2
+    for i in range(width):  # what joins a tail and an earlier pose belongs on the upper side
+        for j in range(i if is_tail[i] else 0):
+            if not is_tail[j]:
+                front[j * stride + i] += front[i * stride + j]
+    return flops
 
 
 @kernel
 def reduce_fronts(
+    planned: np.ndarray,
     fronts: Fronts,
     tracks: Tracks,
     jacobian: Jacobian,
@@ -118,11 +149,12 @@ def reduce_fronts(
     numbers: np.ndarray,
     indices: np.ndarray,
 ) -> float:
-    """As `orthogonal.reduce_fronts`. A front that is not positive definite leaves rows of zeros."""
-    size = indices.shape[1]
-    where, to, seen = pointer(indices, 0), pointer(indices, size), pointer(indices, 2 * size)
-    work, flops = pointer(numbers, 0), 0.0
-    for front in range(fronts.inputs[0], len(fronts.pivots)):
+    """As `orthogonal.reduce_fronts`, but the `planned` fronts take the rows of those that would compress them. A front
+    that is not positive definite leaves rows of zeros.
+    """
+    where, to = pointer(indices, 0), pointer(indices, indices.shape[1])
+    work, flops, lowest = pointer(numbers, 0), 0.0, fronts.inputs[0]
+    for front in planned:
         columns = pointer(fronts.columns, fronts.column_starts[front])
         width, pivots = fronts.column_starts[front + 1] - fronts.column_starts[front], fronts.pivots[front]
         stride, rest = width + 1, width - pivots
@@ -132,6 +164,8 @@ def reduce_fronts(
                 work[j] = 0.0
         for at in range(fronts.child_starts[front], fronts.child_starts[front + 1]):
             child = fronts.children[at]
+            if child >= lowest:
+                continue
             first = fronts.column_starts[child] + fronts.pivots[child]
             triangle, handed = pointer(stack, fronts.stack_at[child]), fronts.column_starts[child + 1] - first
             for j in range(handed):
@@ -141,11 +175,9 @@ def reduce_fronts(
                 for j in range(i, handed):
                     row[to[j]] += triangle[j - i]
                 triangle = pointer(triangle, handed + 1 - i)
-        for track in range(fronts.track_starts[front], fronts.track_starts[front + 1]):
-            if jacobian.kind[track] != ABSENT:
-                _add_track(tracks, jacobian, track, where, work, stride, pointer(work, width * stride), to, seen)
-                flops += 108.0 * (tracks.ray_starts[track + 1] - tracks.ray_starts[track] + 1.5) ** 2
-        for i in range(fronts.row_starts[front], fronts.row_starts[front + 1]):
+        some = fronts.track_starts[lowest], fronts.track_starts[front + 1]
+        flops += _add_tracks(tracks, jacobian, some[0], some[1], work, width, indices)
+        for i in range(fronts.row_starts[lowest], fronts.row_starts[front + 1]):
             for left in range(plain.starts[i], plain.starts[i + 1]):
                 row = pointer(work, where[plain.columns[left]] * stride)
                 for right in range(left, plain.starts[i + 1]):
@@ -153,7 +185,7 @@ def reduce_fronts(
         for j in range(pivots if len(damping) else 0):
             work[j * stride + j] += damping[columns[j]] ** 2
 
-        sound = True
+        sound, lowest = True, front + 1
         if pivots:
             sound = dpotrf((LOWER, pivots, work, stride, 0)) == 0
             if sound and rest:

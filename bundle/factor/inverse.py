@@ -48,11 +48,11 @@ def _invert_front(rows: np.ndarray, beyond: np.ndarray, sigma: np.ndarray) -> No
 def invert_fronts(
     fronts: Fronts, factor: np.ndarray, given: list[np.ndarray], handed: dict[int, np.ndarray], where: np.ndarray
 ) -> Iterator[tuple[int, int, np.ndarray]]:
-    """Yield each front with pivots, the first front that compresses its rows, and its Σ; `where` then maps the
+    """Yield each planned front, the first front that compresses its rows, and its Σ; `where` then maps the
     partition's columns into Σ. `given` has Σ_bb of the fronts that hand on; `handed` receives that of each input.
     """
     inputs, starts, pivots = int(fronts.inputs[0]), fronts.column_starts.tolist(), fronts.pivots.tolist()
-    planned = np.flatnonzero(fronts.pivots).tolist()
+    planned = fronts.planned.tolist()
     waiting: dict[int, np.ndarray] = {}
     for front, before in reversed(list(zip(planned, [inputs - 1, *planned], strict=False))):
         width, count = starts[front + 1] - starts[front], pivots[front]
@@ -61,8 +61,9 @@ def invert_fronts(
             sigma = np.empty((width, width))
             if width > count:
                 sigma[count:, count:] = given.pop()
-        rows = factor[fronts.factor_at[front] : fronts.factor_at[front + 1]].reshape(count, -1)
-        _invert_front(rows, rows[:, count:width].copy(), sigma)
+        rows = factor[fronts.factor_at[front] : fronts.factor_at[front + 1]].reshape(count, width + 1)
+        if count:
+            _invert_front(rows, rows[:, count:width].copy(), sigma)
         where[fronts.columns[starts[front] : starts[front + 1]]] = np.arange(width)
         for child in fronts.children[fronts.child_starts[front] : fronts.child_starts[front + 1]].tolist():
             if child < inputs or pivots[child]:

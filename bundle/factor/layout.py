@@ -100,7 +100,7 @@ def lay_out(
     items = np.zeros(total + 1, np.int32), np.empty(entries, np.int32), np.empty(total, np.int32)
     lowest = np.empty(total, np.int32)
     _list_items(tracks, row_starts, row_columns, node_of, np.full(len(node_of), -1), items, lowest)
-    item_front = np.repeat(np.arange(len(own)), pivots)[lowest]
+    item_front = np.repeat(np.arange(len(own)), pivots)[lowest] if pivots.any() else np.zeros(total, np.int64)
 
     groups, home = np.empty((2 * total + len(own) if compress else 0, FIELDS), np.int64), np.full(total, -1)
     if compress:

@@ -5,14 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from ordering.partitions import cut_partitions
+from ordering.partitions import cut_partitions, relieve
 from ordering.plan import Plan, ranges
 
 # Loads are in units of one ray's work.
-LEAST_LOAD = 20_000
+LEAST_LOAD = 12_000
 """A smaller partition is not worth a task."""
 _MOST_LOAD = 130_000  # so that several partitions fit in memory at once
 _WANTED_PARTITIONS = 8  # enough to keep a few threads busy
+_RAYS_PER_COLUMN = 20  # of a front; with fewer, a triangle more to merge costs too much beside their own work
 _FLOPS_PER_RAY, _STORED_PER_RAY = 20_000, 40
 
 
@@ -94,11 +95,24 @@ def boundary_places(plan: Plan, fronts: np.ndarray) -> np.ndarray:
     return plan.boundary_places[ranges(starts, plan.boundary_starts[fronts + 1] - starts)]
 
 
+def _load_of_one(total: float, least_load: int) -> float:
+    return float(np.clip(total / _WANTED_PARTITIONS, least_load, _MOST_LOAD))
+
+
+def share_out(plan: Plan, rays: np.ndarray, least_load: int = LEAST_LOAD) -> tuple[Plan, np.ndarray]:
+    """As `relieve`, for the rays of the tracks that begin at each place."""
+    return relieve(plan, rays, _load_of_one(rays.sum(), least_load), _RAYS_PER_COLUMN * (plan.pivots + plan.boundary))
+
+
 def make_tree(plan: Plan, rays: np.ndarray, orthogonal: bool, least_load: int = LEAST_LOAD) -> Tree:
-    """Cut a plan whose fronts have so many rays each. The cut depends on neither threads nor memory, nor do results."""
+    """Cut a plan whose fronts have so many rays each. The cut depends on neither threads nor memory, nor do results.
+
+    A front without pivots is a partition by itself.
+    """
     stored = plan.pivots * (plan.pivots + plan.boundary)
     load = (rays + plan.front_flops(orthogonal) / _FLOPS_PER_RAY + stored / _STORED_PER_RAY).astype(np.int64)
-    bounds, parents = cut_partitions(plan, load, np.clip(load.sum() / _WANTED_PARTITIONS, least_load, _MOST_LOAD))
+    most = _load_of_one(load.sum(), least_load)
+    bounds, parents = cut_partitions(plan, np.where(plan.pivots > 0, load, int(most) + 1), most)
     partitions = []
     for first, end, parent in zip(bounds[:-1].tolist(), bounds[1:].tolist(), parents.tolist(), strict=True):
         roots = first + np.flatnonzero(plan.parent[first:end] >= end)

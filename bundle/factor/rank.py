@@ -20,7 +20,7 @@ def smallest_pivot(system: System, equations: Equations) -> float:
 
 def is_singular(system: System, equations: Equations, threshold: float = SINGULAR_ORTHOGONAL) -> bool:
     pivot = smallest_pivot(system, equations)
-    if system.solver in ORTHOGONAL:
+    if system.made_by in ORTHOGONAL:
         return pivot < threshold
     if not SINGULAR_NORMAL <= pivot < _SUSPECT_NORMAL:
         return pivot < SINGULAR_NORMAL

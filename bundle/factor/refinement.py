@@ -8,7 +8,7 @@ from bundle.factor.system import Equations, System
 def conjugate_gradients(
     system: System, equations: Equations, share: float, enough: float, most: int
 ) -> tuple[np.ndarray | None, int]:
-    """The step and the passes that it took; no step if `most` passes would not do.
+    """The step and the passes that it took; no step as soon as it seems that `most` more would not do.
 
     It solves R⁻ᵀ GᵀG R⁻¹ z = R⁻ᵀ Gᵀ l, and the step is R⁻¹ z. The square of the residual estimates the decrease of the
     sum of squares that is still to be had. The search ends when that is `share` of the decrease so far, or below
@@ -16,10 +16,10 @@ def conjugate_gradients(
     """
     residual, x, gained = system.forward(equations.gradient), np.zeros(system.size), 0.0
     direction, left = residual.copy(), float(residual @ residual)
-    if left == 0.0:
+    if (first := left) == 0.0:
         return x, 0
     apply = system.preconditioned(equations)
-    for passes in range(1, most + 1):
+    for passes in range(1, 2 * most + 1):
         move, image = apply(direction)
         curvature = float(direction @ image)
         if not curvature > 0.0:
@@ -29,7 +29,9 @@ def conjugate_gradients(
         residual -= length * image
         gained += length * left
         before, left = left, float(residual @ residual)
-        if left <= max(share * gained, enough):
+        if left <= (wanted := max(share * gained, enough)):
             return x, passes
+        if passes > 1 and left * min(left / first, 1.0) ** (most / passes) > wanted:
+            break
         direction = residual + left / before * direction
-    return None, most
+    return None, passes

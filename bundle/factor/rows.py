@@ -34,6 +34,11 @@ class Fronts(NamedTuple):
     tail_widths: np.ndarray
     """How many columns of each of those belong to no ray's pose."""
 
+    @property
+    def planned(self) -> np.ndarray:
+        """The plan's own fronts: those with pivots, and the last. Any other compresses rows for the next of them."""
+        return np.append(np.flatnonzero(self.pivots[:-1]), len(self.pivots) - 1)
+
 
 class Tracks(NamedTuple):
     """The pattern of the rays. A ray has the six columns of one pose, and a tail of any further columns."""

@@ -25,7 +25,7 @@ def panel_rows(solver: str, widths: np.ndarray, rows: np.ndarray) -> np.ndarray:
 def workspace(solver: str, widths: np.ndarray, rows: np.ndarray, of_panels: np.ndarray) -> np.ndarray:
     """How many numbers a solver needs for fronts of these widths, numbers of rows, and rows of their panels."""
     if solver not in ORTHOGONAL:
-        return widths * (widths + 5) + 16
+        return widths * (widths + 7) + 16
     stride = stride_of(widths)
     spare = getattr(import_module(f"bundle.factor.kernels.{ORTHOGONAL[solver]}"), "SPARE_ROWS", False)
     whole = rows * stride + spare * ((stride + 2) * stride + 4 * rows)
@@ -97,7 +97,7 @@ def reduce_partition(
         at += len(triangles.pop(0))
     of_panels = _panels(solver, fronts, equations[0], rows)
     sizes, joint = workspace(solver, widths, rows, of_panels), None
-    if fronts.joint.any():
+    if solver in ORTHOGONAL and fronts.joint.any():
         counts = np.diff(fronts.track_starts), fronts.tail_widths, widths
         more_numbers, more_indices = joint_elimination.workspace(*(count[fronts.joint] for count in counts))
         sizes[fronts.joint] += more_numbers
@@ -111,6 +111,6 @@ def reduce_partition(
     else:
         from bundle.factor import cholesky
 
-        flops = cholesky.reduce_fronts(*arguments)
+        flops = cholesky.reduce_fronts(fronts.planned, *arguments)
     del arguments, numbers
     return factor, stack[: tops[-1]].copy(), flops

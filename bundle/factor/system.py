@@ -53,6 +53,9 @@ class System:
     needs: list[int] | None = None
     """The bytes that each partition takes while it is factored or inverted, where memory is short."""
     factorizations: int = 0
+    """By its own solver."""
+    made_by: str = ""
+    """The solver of the present factor."""
     flops: float = 0.0
     """Of the last factorisation, as counted by the kernels."""
     diagonal: np.ndarray = field(default_factory=lambda: np.zeros(0))
@@ -91,10 +94,14 @@ class System:
             result[partition.boundary] += part[partition.pivot_count :]
         return result
 
-    def factor(self, equations: Equations, damping: float = 0.0) -> np.ndarray | None:
-        """Factor the equations, with a row sqrt(damping) × norm more for each column. Returns c, if it rides along."""
-        self.factorizations += 1
-        if self.solver == "cholmod":
+    def factor(self, equations: Equations, damping: float = 0.0, solver: str | None = None) -> np.ndarray | None:
+        """Factor the equations, with a row sqrt(damping) × norm more for each column. Returns c, if it rides along.
+
+        Any system can also be factored by the `solver` cholesky.
+        """
+        self.made_by = solver = solver or self.solver
+        self.factorizations += solver == self.solver
+        if solver == "cholmod":
             self._factor_with_cholmod(equations, damping)
             return None
         handed = Waiting(self.executor.store, self.executor.waiting_room)
@@ -103,7 +110,7 @@ class System:
         def arguments(k: int) -> tuple:
             rows = np.sqrt(damping) * equations.norms[self.tree.partitions[k].pivots] if damping else np.zeros(0)
             triangles = [triangle for child in self.tree.children[k] for triangle in handed.take(child)]
-            return equations.source, self.solver, self._plain(equations, k), rows, triangles
+            return equations.source, solver, self._plain(equations, k), rows, triangles
 
         def done(k: int, answer: tuple) -> None:
             own = self.tree.partitions[k].pivots
@@ -111,11 +118,11 @@ class System:
             if self.tree.above[k]:
                 handed.add(k, triangles)
 
-        sharing = self.solver == "householder" and self.tree.plan.largest_front >= LEAST_SHARED_WIDTH
+        sharing = solver == "householder" and self.tree.plan.largest_front >= LEAST_SHARED_WIDTH
         parents = [partition.parent for partition in self.tree.partitions]
         self.up(tasks.reduce, arguments, done, needs=self.needs, sharing=sharing, recipients=parents.__getitem__)
         self.flops = float(flops.sum())
-        return c if self.solver in ORTHOGONAL else None
+        return c if solver in ORTHOGONAL else None
 
     def _factor_with_cholmod(self, equations: Equations, damping: float) -> None:
         """CHOLMOD factors the whole reduced normal matrix, and the partitions adopt its rows of R."""

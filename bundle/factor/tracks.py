@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bundle.factor.rows import ABSENT, FREE, Jacobian, Tracks
-from bundle.numerics.simd import helper, kernel, load6, pointer, store6, total
+from bundle.numerics.simd import add_scaled, add_two, helper, kernel, load6, pointer, store6, total
 
 
 @helper
@@ -64,38 +64,45 @@ def _ray_times(tracks: Tracks, jacobian: Jacobian, ray: int, x: np.ndarray) -> t
     return a, b
 
 
+@helper
+def project_out(tracks: Tracks, jacobian: Jacobian, track: int) -> float:
+    """Turn a track's B into Q and T. Returns what its point alone would gain."""
+    first, end = np.int64(tracks.ray_starts[track]), np.int64(tracks.ray_starts[track + 1])
+    out = pointer(jacobian.triangle, 9 * track)
+    if jacobian.kind[track] == FREE:
+        _orthonormalise(pointer(jacobian.point, 6 * first), pointer(jacobian.rhs, 2 * first), 2 * (end - first), out)
+        return out[6] * out[6] + out[7] * out[7] + out[8] * out[8]
+    for i in range(9):
+        out[i] = 0.0
+    for i in range(6 * first, 6 * end):
+        pointer(jacobian.point, 0)[i] = 0.0
+    if jacobian.kind[track] == ABSENT:  # its rows were never filled, and `matrix` shows them
+        for i in range(12 * first, 12 * end):
+            pointer(jacobian.pose, 0)[i] = 0.0
+        for i in range(2 * first, 2 * end):
+            pointer(jacobian.rhs, 0)[i] = 0.0
+        for i in range(2 * np.int64(tracks.tail_starts[first]), 2 * np.int64(tracks.tail_starts[end])):
+            pointer(jacobian.tail, 0)[i] = 0.0
+    return 0.0
+
+
 @kernel
-def orthonormalise(tracks: Tracks, jacobian: Jacobian, gradient: np.ndarray, squares: np.ndarray) -> float:
-    """Turn B into Q and T. Adds Gᵀ rhs and the squares of J's columns. Returns what the points alone would gain."""
-    gain = 0.0
+def orthonormalise(tracks: Tracks, jacobian: Jacobian) -> None:
     for track in range(len(jacobian.kind)):
-        first, end = np.int64(tracks.ray_starts[track]), np.int64(tracks.ray_starts[track + 1])
-        out = pointer(jacobian.triangle, 9 * track)
-        if jacobian.kind[track] == FREE:
-            _orthonormalise(
-                pointer(jacobian.point, 6 * first), pointer(jacobian.rhs, 2 * first), 2 * (end - first), out
-            )
-            gain += out[6] * out[6] + out[7] * out[7] + out[8] * out[8]
-        else:
-            for i in range(9):
-                out[i] = 0.0
-            for i in range(6 * first, 6 * end):
-                pointer(jacobian.point, 0)[i] = 0.0
-        if jacobian.kind[track] == ABSENT:  # its rows were never filled, and `matrix` shows them
-            for i in range(12 * first, 12 * end):
-                pointer(jacobian.pose, 0)[i] = 0.0
-            for i in range(2 * first, 2 * end):
-                pointer(jacobian.rhs, 0)[i] = 0.0
-            for i in range(2 * np.int64(tracks.tail_starts[first]), 2 * np.int64(tracks.tail_starts[end])):
-                pointer(jacobian.tail, 0)[i] = 0.0
-            continue
-        for ray in range(first, end):
-            _spread(tracks, jacobian, ray, jacobian.rhs[ray, 0], jacobian.rhs[ray, 1], gradient)
-            a, b = load6(jacobian.pose, 12 * ray), load6(jacobian.pose, 12 * ray + 6)
-            store6(squares, tracks.pose[ray], load6(squares, tracks.pose[ray]) + a * a + b * b)
-            for entry in range(tracks.tail_starts[ray], tracks.tail_starts[ray + 1]):
-                squares[tracks.tail_columns[entry]] += jacobian.tail[entry, 0] ** 2 + jacobian.tail[entry, 1] ** 2
-    return gain
+        project_out(tracks, jacobian, track)
+
+
+@helper
+def add_to_columns(tracks: Tracks, jacobian: Jacobian, ray: int, gradient: np.ndarray, squares: np.ndarray) -> None:
+    """A ray's share of Gᵀ rhs, and of the squares of J's columns."""
+    x, y, at = jacobian.rhs[ray, 0], jacobian.rhs[ray, 1], np.int64(tracks.pose[ray])
+    a, b = load6(jacobian.pose, 12 * ray), load6(jacobian.pose, 12 * ray + 6)
+    store6(gradient, at, load6(gradient, at) + x * a + y * b)
+    store6(squares, at, load6(squares, at) + a * a + b * b)
+    for entry in range(np.int64(tracks.tail_starts[ray]), np.int64(tracks.tail_starts[ray + 1])):
+        column, tail = pointer(tracks.tail_columns, entry)[0], pointer(jacobian.tail, 2 * entry)
+        pointer(gradient, column)[0] += x * tail[0] + y * tail[1]
+        pointer(squares, column)[0] += tail[0] * tail[0] + tail[1] * tail[1]
 
 
 @kernel
@@ -118,11 +125,11 @@ def multiply(tracks: Tracks, jacobian: Jacobian, x: np.ndarray, y: np.ndarray, w
 
 
 @kernel
-def point_steps(tracks: Tracks, jacobian: Jacobian, x: np.ndarray, shift: float, steps: np.ndarray) -> None:
-    """Each point's step when the nodes take x. `shift` is 1, or 0 to leave out the points' own right-hand side."""
+def point_steps(tracks: Tracks, jacobian: Jacobian, x: np.ndarray, steps: np.ndarray) -> None:
+    """Each point's step when the nodes take x."""
     for track in range(len(jacobian.kind)):
         t = pointer(jacobian.triangle, 9 * track)
-        s0, s1, s2 = shift * t[6], shift * t[7], shift * t[8]
+        s0, s1, s2 = t[6], t[7], t[8]
         if jacobian.kind[track] == FREE:
             for ray in range(np.int64(tracks.ray_starts[track]), np.int64(tracks.ray_starts[track + 1])):
                 a, b = _ray_times(tracks, jacobian, ray, x)
@@ -134,9 +141,32 @@ def point_steps(tracks: Tracks, jacobian: Jacobian, x: np.ndarray, shift: float,
 
 
 @kernel
-def spread_rows(tracks: Tracks, jacobian: Jacobian, rows: np.ndarray, y: np.ndarray) -> None:
-    """y += Jᵀ rows."""
-    for track in range(len(jacobian.kind)):
-        if jacobian.kind[track] != ABSENT:
-            for ray in range(np.int64(tracks.ray_starts[track]), np.int64(tracks.ray_starts[track + 1])):
-                _spread(tracks, jacobian, ray, rows[ray, 0], rows[ray, 1], y)
+def spread(tracks: Tracks, jacobian: Jacobian, first_ray: int, rows: np.ndarray, y: np.ndarray) -> None:
+    """y += Jᵀ rows, for the rays from one on. `rows` is (rays, 2, n), and y (the partition's columns, n)."""
+    count = y.shape[1]
+    for ray in range(first_ray, first_ray + len(rows)):
+        of_x, by_pose = pointer(rows, 2 * count * (ray - first_ray)), pointer(jacobian.pose, 12 * ray)
+        of_y, pose = pointer(of_x, count), np.int64(tracks.pose[ray])
+        for k in range(6):
+            add_two(pointer(y, count * (pose + k)), by_pose[k], of_x, by_pose[6 + k], of_y, count)
+        for entry in range(np.int64(tracks.tail_starts[ray]), np.int64(tracks.tail_starts[ray + 1])):
+            tail, column = pointer(jacobian.tail, 2 * entry), np.int64(tracks.tail_columns[entry])
+            add_two(pointer(y, count * column), tail[0], of_x, tail[1], of_y, count)
+
+
+@kernel
+def take_up(tracks: Tracks, jacobian: Jacobian, first_track: int, x: np.ndarray, taken: np.ndarray) -> None:
+    """taken += QᵀJ x, for the tracks from one on. x is (the partition's columns, n), and `taken` (tracks, 3, n)."""
+    count = x.shape[1]
+    for track in range(first_track, first_track + len(taken)):
+        for ray in range(np.int64(tracks.ray_starts[track]), np.int64(tracks.ray_starts[track + 1])):
+            q, by_pose = pointer(jacobian.point, 6 * ray), pointer(jacobian.pose, 12 * ray)
+            for axis in range(3):
+                row, a, b = pointer(taken, count * (3 * (track - first_track) + axis)), q[axis], q[3 + axis]
+                for k in range(0, 6, 2):
+                    one = pointer(x, count * (np.int64(tracks.pose[ray]) + k))
+                    first, second = a * by_pose[k] + b * by_pose[6 + k], a * by_pose[k + 1] + b * by_pose[7 + k]
+                    add_two(row, first, one, second, pointer(one, count), count)
+                for entry in range(np.int64(tracks.tail_starts[ray]), np.int64(tracks.tail_starts[ray + 1])):
+                    tail, column = pointer(jacobian.tail, 2 * entry), np.int64(tracks.tail_columns[entry])
+                    add_scaled(row, a * tail[0] + b * tail[1], pointer(x, count * column), count)

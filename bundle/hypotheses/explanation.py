@@ -4,7 +4,7 @@ The observations are corrected by the likeliest explanation. The factor stays th
 needs no new plan, and can be taken back. What the corrections leave in doubt is added to the covariances.
 """
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -27,6 +27,13 @@ BEYOND_DOUBT = 0.9
 _SLIGHT = 0.01  # a move that adds less than this share to any variance is left out
 _MOST_NUMBERS, _FEWEST_MOVES = 4_000_000, 24  # that are held of the moves; in a large block the greatest are kept
 
+Held = Mapping[str, int]
+"""An explanation as a later pass, or a checkpoint, can take it: the rung of each hypothesis, by a key."""
+
+
+def _keys(effects: list[Effect]) -> list[str]:
+    return [f"{one.name} {way} {one.subject}" for one in effects for way in range(len(one.ways))]
+
 
 def _candidates(problem: Problem, sizes: np.ndarray, residuals: np.ndarray) -> tuple[Beside, list[Effect]]:
     """The last column is the survey's corrections so far."""
@@ -46,7 +53,7 @@ def _padded(array: np.ndarray, length: int) -> np.ndarray:
     return np.pad(array, (0, length - len(array)))
 
 
-def explain(problem: Problem, sizes: np.ndarray, residuals: np.ndarray, variance: float) -> "Explanation":
+def explain(problem: Problem, sizes: np.ndarray, residuals: np.ndarray, variance: float, earlier: Held) -> "Explanation":
     """The factor must be that of the current equations, which need not have converged.
 
     `residuals` are the survey's, whitened, and `sizes` those of its standardised ones. They only say where to look.
@@ -59,7 +66,8 @@ def explain(problem: Problem, sizes: np.ndarray, residuals: np.ndarray, variance
     root = lengths[:, None] * _root(normal / lengths / lengths[:, None])  # rounding may have left it indefinite
     products = Products(whole / variance, root @ root.T / variance, pull / variance)
     ways = [Hypothesis(one.columns, one.on_columns @ root, prior) for one in effects for prior, root in one.ways]
-    pool = Pool(products.normal, products.pull + products.normal @ applied, ways)
+    start = frozenset((at, earlier[key]) for at, key in enumerate(_keys(effects)) if key in earlier)
+    pool = Pool(products.normal, products.pull + products.normal @ applied, ways, start)
     return Explanation(beside, effects, products, pool, applied, variance)
 
 
@@ -98,6 +106,10 @@ class Explanation:
     def held(self) -> list[Effect]:
         """By the likeliest explanation."""
         return self.held_by(self.pool.likeliest)
+
+    def likeliest(self) -> Held:
+        keys = _keys(self.effects)
+        return {keys[hypothesis]: rung for hypothesis, rung in sorted(self.pool.likeliest.sizes)}
 
     def probability(self, chosen: Collection[Effect]) -> float:
         """That any of some effects is there."""

@@ -29,6 +29,7 @@ LIKELY = 2e-3
 _BETTER = 1e-3  # of a logarithm, so that rounding decides nothing
 _SEEN = 1.0  # the logarithm of the evidence from which the block speaks for a hypothesis
 _MOST_HELD = 20  # hypotheses. With more, the noise is wrong, or blunders wait for their turn
+_MOST_CHANGES = 40
 _FEW = 3  # unknowns
 
 Sizes = frozenset[tuple[int, int]]
@@ -59,12 +60,34 @@ class Posterior(NamedTuple):
         return {one for one, _ in self.sizes}
 
 
+class _Left(NamedTuple):
+    """The block's word on all unknowns, once those of an explanation have been eliminated."""
+
+    sizes: Sizes
+    log_odds: float
+    taken: list[np.ndarray]
+    """The normal matrix has lost tᵀt for each t of these."""
+    pull: np.ndarray
+    blocks: list[np.ndarray]
+    """Each hypothesis's own block of what is left of it, by widths."""
+
+
+def _root_of_posterior(normal: np.ndarray, size: np.ndarray, whole: np.ndarray) -> tuple[np.ndarray, float]:
+    """Of K, for a prior with these sizes; and half of log det(I + Λ S). `whole` is S's diagonal before any elimination."""
+    scaled = normal * size * size[:, None]
+    # The second term is what rounding has left in doubt. It counts only beside an effect of a million sigmas.
+    scaled.flat[:: len(size) + 1] += 1 + 1e-13 * whole * size**2
+    factor = lapack.dpotrf(scaled.T, overwrite_a=True)[0]
+    return size[:, None] * lapack.dtrtri(factor)[0], float(np.log(factor.diagonal()).sum())
+
+
 def _without(sizes: Sizes, hypothesis: int) -> Sizes:
     return frozenset(pair for pair in sizes if pair[0] != hypothesis)
 
 
 class Pool:
-    def __init__(self, normal: np.ndarray, pull: np.ndarray, hypotheses: Sequence[Hypothesis]) -> None:
+    def __init__(self, normal: np.ndarray, pull: np.ndarray, hypotheses: Sequence[Hypothesis], earlier: Sizes = frozenset()) -> None:
+        """The search also begins at an `earlier` explanation."""
         widths = np.array([one.root.shape[1] for one in hypotheses], np.int64)
         self.starts, self._widths = offsets(widths), widths
         self.basis = np.zeros((len(pull), self.starts[-1]))
@@ -79,41 +102,65 @@ class Pool:
             self._sizes[at, : len(sizes)], self._log_priors[at, : len(sizes)] = sizes, log_odds
         self._lurks = np.array([one.prior.lurks for one in hypotheses], bool)
         self._of_one_width = [np.flatnonzero(widths == width) for width in np.unique(widths)]
-        self._known_gains: dict[Sizes, np.ndarray] = {}
+        self._places = [self.starts[alike, None] + np.arange(widths[alike[0]]) for alike in self._of_one_width]
+        self._blocks = [self._normal[own[:, :, None], own[:, None]] for own in self._places]
+        self._earlier = frozenset(pair for pair in earlier if pair[1] < self._sizes.shape[1] and self._sizes[pair] > 0)
+        self._known: dict[Sizes, tuple[float, np.ndarray]] = {}
+        """The log odds and the gains."""
+        self._last: _Left | None = None
 
     def given(self, sizes: Sizes) -> Posterior:
         held, rung = np.array(sorted(sizes), np.int64).reshape(-1, 2).T
         unknowns, size = ranges(self.starts[held], self._widths[held]), self._sizes[held, rung]
         if len(held) == 0:
             return Posterior(sizes, 0.0, unknowns, np.zeros(0), np.zeros((0, 0)))
-        size = size.repeat(self._widths[held])
-        scaled = self._normal[np.ix_(unknowns, unknowns)] * size * size[:, None]
-        # The second term is what rounding has left in doubt. It counts only beside an effect of a million sigmas.
-        scaled[np.diag_indices(len(size))] += 1 + 1e-13 * scaled.diagonal()
-        factor = np.linalg.cholesky(scaled)
-        root = size[:, None] * lapack.dtrtri(factor, lower=True)[0].T
+        normal = self._normal.take(unknowns, axis=0).take(unknowns, axis=1)
+        root, log_root = _root_of_posterior(normal, size.repeat(self._widths[held]), normal.diagonal())
         whitened = self._pull[unknowns] @ root
-        log_odds = whitened @ whitened / 2 - np.log(factor.diagonal()).sum() + self._log_priors[held, rung].sum()
+        log_odds = whitened @ whitened / 2 - log_root + self._log_priors[held, rung].sum()
         return Posterior(sizes, float(log_odds), unknowns, root @ whitened, root)
+
+    def _left_by(self, sizes: Sizes) -> _Left:
+        if self._last is not None and self._last.sizes == sizes:
+            return self._last
+        known = self.given(sizes)
+        across = self._normal[known.unknowns]
+        taken = known.root.T @ across
+        return _Left(sizes, known.log_odds, [taken], self._pull - known.mean @ across, self._less(self._blocks, taken))
+
+    def _less(self, blocks: list[np.ndarray], taken: np.ndarray) -> list[np.ndarray]:
+        by_hypothesis = (taken.T[own] for own in self._places)
+        return [block - own @ own.mT for block, own in zip(blocks, by_hypothesis, strict=True)]
+
+    def _adding(self, left: _Left, hypothesis: int, rung: int) -> _Left:
+        """One more step of the elimination that has led to `left`."""
+        own = slice(self.starts[hypothesis], self.starts[hypothesis + 1])
+        across = self._normal[own] - sum(piece[:, own].T @ piece for piece in left.taken)
+        size = np.full(len(across), self._sizes[hypothesis, rung])
+        root, _ = _root_of_posterior(across[:, own], size, self._normal.diagonal()[own])
+        taken, log_odds = root.T @ across, left.log_odds + self.gains(left.sizes)[hypothesis, rung]
+        pull = left.pull - left.pull[own] @ root @ taken
+        return _Left(left.sizes | {(hypothesis, rung)}, log_odds, [*left.taken, taken], pull, self._less(left.blocks, taken))
+
+    def _weigh(self, left: _Left) -> None:
+        gains = self._log_priors.copy()
+        gains[[one for one, _ in left.sizes]] = -np.inf
+        for alike, places, blocks in zip(self._of_one_width, self._places, left.blocks, strict=True):
+            if (lacking := gains[alike, 0] > -np.inf).any():
+                (sizes, axes), alike = np.linalg.eigh(blocks[lacking]), alike[lacking]
+                variance, along = self._sizes[alike, :, None] ** 2, left.pull[places[lacking]][:, None] @ axes
+                shrinking = 1 + variance * np.maximum(sizes[:, None], 0.0)
+                gains[alike] += (variance * along**2 / shrinking - np.log(shrinking)).sum(axis=2) / 2
+        self._known[left.sizes], self._last = (left.log_odds, gains), left
 
     def gains(self, sizes: Sizes) -> np.ndarray:
         """(hypotheses, rungs): what each that an explanation lacks would add to its log odds."""
-        if sizes not in self._known_gains:
-            known, gains = self.given(sizes), self._log_priors.copy()
-            across = self._normal[known.unknowns]
-            taken, pull = across.T @ known.root, self._pull - known.mean @ across
-            gains[list(known.held)] = -np.inf
-            for alike in self._of_one_width:
-                if len(alike := alike[gains[alike, 0] > -np.inf]):
-                    own = self.starts[alike, None] + np.arange(self._widths[alike[0]])
-                    left, axes = np.linalg.eigh(
-                        self._normal[own[:, :, None], own[:, None]] - taken[own] @ taken[own].mT
-                    )
-                    variance, along = self._sizes[alike, :, None] ** 2, pull[own][:, None] @ axes
-                    shrinking = 1 + variance * np.maximum(left[:, None], 0.0)
-                    gains[alike] += (variance * along**2 / shrinking - np.log(shrinking)).sum(axis=2) / 2
-            self._known_gains[sizes] = gains
-        return self._known_gains[sizes]
+        if sizes not in self._known:
+            self._weigh(self._left_by(sizes))
+        return self._known[sizes][1]
+
+    def _log_odds(self, sizes: Sizes) -> float:
+        return self._known[sizes][0] if sizes in self._known else self.given(sizes).log_odds
 
     def _grown(self, sizes: Sizes, among: np.ndarray | bool = True) -> Sizes:
         """With the hypothesis in a mask that gains most, for as long as any gains."""
@@ -121,14 +168,26 @@ class Pool:
             gains = np.where(np.reshape(among, (-1, 1)), self.gains(sizes), -np.inf)
             if gains.max(initial=0.0) < _BETTER or len(sizes) >= _MOST_HELD:
                 return sizes
-            sizes |= {divmod(int(gains.argmax()), gains.shape[1])}
+            best = divmod(int(gains.argmax()), gains.shape[1])
+            if sizes | {best} not in self._known:
+                self._weigh(self._adding(self._left_by(sizes), *best))
+            sizes |= {best}
 
-    def _pruned(self, sizes: Sizes) -> Posterior:
+    def _pruned(self, sizes: Sizes) -> Sizes:
         """Without the hypotheses that later ones have made needless."""
         best = self.given(sizes)
-        for hypothesis, _ in sorted(sizes):
-            best = max(best, self.given(_without(best.sizes, hypothesis)), key=lambda one: one.log_odds)
-        return best
+        for hypothesis, rung in sorted(sizes):
+            if self._worth(best, hypothesis, rung) < 0:
+                best = self.given(_without(best.sizes, hypothesis))
+        return best.sizes
+
+    def _worth(self, posterior: Posterior, hypothesis: int, rung: int) -> float:
+        """What one of its hypotheses adds to an explanation's log odds, by Savage and Dickey's ratio."""
+        first, width = np.searchsorted(posterior.unknowns, self.starts[hypothesis]), self._widths[hypothesis]
+        root, mean = (one[first : first + width] / self._sizes[hypothesis, rung] for one in (posterior.root, posterior.mean))
+        triangle = np.linalg.qr(root.T, mode="r")
+        whitened = lapack.dtrtrs(triangle, mean, trans=1)[0]
+        return whitened @ whitened / 2 + np.log(np.abs(triangle.diagonal())).sum() + self._log_priors[hypothesis, rung]
 
     def _rivals(self, sizes: Sizes, hypothesis: int) -> Iterator[Sizes]:
         """What takes the place of a hypothesis. One with many unknowns mimics several with few, and then stands in
@@ -137,32 +196,33 @@ class Pool:
         rest, others = _without(sizes, hypothesis), np.arange(len(self._widths)) != hypothesis
         for start in dict.fromkeys((rest, self._grown(rest, others & (self._widths <= _FEW)))):
             grown = self._grown(start, others)
-            yield grown if len(grown) <= len(sizes) else self._pruned(grown).sizes
+            yield grown if len(grown) <= len(sizes) else self._pruned(grown)
 
-    def _changed(self, sizes: Sizes) -> Iterator[Sizes]:
-        """Each hypothesis steps out in turn. It or others come in; or others do, and then it may come back."""
-        for hypothesis, _ in sorted(sizes):
-            yield self._grown(_without(sizes, hypothesis))
-            yield from map(self._grown, self._rivals(sizes, hypothesis))
+    def _changed(self, sizes: Sizes, hypothesis: int) -> Iterator[Sizes]:
+        """A hypothesis steps out. It or others come in; or others do, and then it may come back."""
+        yield self._grown(_without(sizes, hypothesis))
+        yield from map(self._grown, self._rivals(sizes, hypothesis))
 
     @cached_property
     def likeliest(self) -> Posterior:
-        best = self.given(self._grown(frozenset()))
-        for _ in range(_MOST_HELD):
-            tried = (self.given(sizes) for sizes in self._changed(best.sizes) if sizes != best.sizes)
-            if (better := next((one for one in tried if one.log_odds > best.log_odds + _BETTER), None)) is None:
-                break
-            best = better
-        return best
+        """Its hypotheses step out in turn, until none of them has led to a better one."""
+        best = max(map(self._grown, dict.fromkeys((self._earlier, frozenset()))), key=self._log_odds)
+        tried, last, changes = set[int](), -1, 0
+        while changes < _MOST_CHANGES and (waiting := sorted({one for one, _ in best} - tried)):
+            tried.add(last := next((one for one in waiting if one > last), waiting[0]))
+            better = (one for one in self._changed(best, last) if self._log_odds(one) > self._log_odds(best) + _BETTER)
+            if (found := next(better, None)) is not None:
+                best, tried, changes = found, set(), changes + 1
+        return self.given(best)
 
     def _in_place_of(self, hypothesis: int) -> dict[Sizes, float]:
         """The log odds of the explanations in which one of the likeliest's hypotheses has another size, is absent, or
         has given way to others.
         """
         rest = _without(self.likeliest.sizes, hypothesis)
-        gains, base = self.gains(rest), self.given(rest).log_odds
+        gains, base = self.gains(rest), self._log_odds(rest)
         entering = (gains.max(axis=1) > 0) | (np.arange(len(gains)) == hypothesis)
-        found = {sizes: self.given(sizes).log_odds for sizes in (rest, *self._rivals(self.likeliest.sizes, hypothesis))}
+        found = {sizes: self._log_odds(sizes) for sizes in (rest, *self._rivals(self.likeliest.sizes, hypothesis))}
         for other, rung in np.argwhere(entering[:, None] & (gains > -np.inf)).tolist():
             found[rest | {(other, rung)}] = base + gains[other, rung]
         return found

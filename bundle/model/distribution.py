@@ -41,43 +41,43 @@ class Share:
 
 
 @kernel
-def _first_fronts(
-    starts: np.ndarray, photo: np.ndarray, front: np.ndarray, tied: np.ndarray, out: np.ndarray, rays: np.ndarray
+def _first_places(
+    starts: np.ndarray, photo: np.ndarray, place: np.ndarray, tied: np.ndarray, out: np.ndarray, rays: np.ndarray
 ) -> None:
-    """Each track's front, or -1; and the count of each front's rays."""
+    """Each track's first place in the order of elimination, or -1; and the count of the rays at each."""
     for point in range(len(tied)):
         first, count = len(rays), 0
         for ray in range(starts[point], starts[point + 1]):
-            if tied[point] and front[photo[ray]] >= 0:
-                first, count = min(first, front[photo[ray]]), count + 1
+            if tied[point] and place[photo[ray]] >= 0:
+                first, count = min(first, place[photo[ray]]), count + 1
         out[point] = first if count else -1
         if count:
             rays[first] += count
 
 
-def _fronts_of_retained(selection: Selection, columns: Columns) -> np.ndarray:
+def _places_of_retained(selection: Selection, columns: Columns) -> np.ndarray:
     """For each ray of a retained point, which is a track by itself."""
     plan, rays = columns.plan, selection.retained.rays
     station, point = selection.station[rays.photo], columns.unknowns.nodes(Points)[rays.at]
-    return plan.front[np.minimum(plan.place[station], plan.place[np.where(point < 0, station, point)])]
+    return np.minimum(plan.place[station], plan.place[np.where(point < 0, station, point)])
 
 
-def assign_fronts(chunks: Chunks, selection: Selection, columns: Columns) -> np.ndarray:
-    """Note each point's front as the item `front-i`, and return how many rays each front takes."""
-    plan = columns.plan
-    front = np.append(plan.front[plan.place[selection.station]], -1)[selection.slot]
-    rays = np.bincount(_fronts_of_retained(selection, columns), minlength=len(plan.parent))
+def assign_places(chunks: Chunks, selection: Selection, columns: Columns) -> np.ndarray:
+    """Note each point's first place as the item `place-i`, and return how many rays begin at each."""
+    place = np.append(columns.plan.place[selection.station], -1)[selection.slot]
+    rays = np.bincount(_places_of_retained(selection, columns), minlength=len(columns.plan.order))
     for i, points, chunk in chunks:
         out = np.empty(len(chunk["starts"]) - 1, np.int32)
-        _first_fronts(chunk["starts"], chunk["photo"], front, selection.tie_points[points], out, rays)
-        chunks.store.put(f"front-{i}", {"front": out})
+        _first_places(chunk["starts"], chunk["photo"], place, selection.tie_points[points], out, rays)
+        chunks.store.put(f"place-{i}", {"place": out})
     return rays
 
 
-def _scatter(chunks: Chunks, i: int, slot: np.ndarray, tree: Tree, buckets: Buckets, executor: Executor) -> None:
+def _scatter(chunks: Chunks, i: int, slot: np.ndarray, homes: np.ndarray, buckets: Buckets, executor: Executor) -> None:
     """One thread sorts the chunk's points by partition, and all threads fetch their rays. `slot` is the selection's."""
-    chunk, values, order, front = (chunks.store.pop(f"{name}-{i}") for name in ("chunk", "values", "order", "front"))
-    points, starts = sort_by(np.append(tree.of_front, len(tree)).take(front["front"]), len(tree) + 1)
+    chunk, values, order, place = (chunks.store.pop(f"{name}-{i}") for name in ("chunk", "values", "order", "place"))
+    nowhere = int(homes.max()) + 1
+    points, starts = sort_by(np.append(homes, nowhere).take(place["place"]), nowhere + 1)
 
     def cut(k: int) -> None:
         own = points[starts[k] : starts[k + 1]]
@@ -109,13 +109,15 @@ class Distribution:
 
     @staticmethod
     def of(
-        chunks: Chunks, setting: Setting, columns: Columns, tree: Tree, starts: np.ndarray | None, executor: Executor
+        chunks: Chunks, setting: Setting, columns: Columns, tree: Tree, homes: np.ndarray, starts: np.ndarray | None, executor: Executor
     ) -> "Distribution":
-        """It uses up the chunks. `starts` has the points' start values, if any."""
+        """It uses up the chunks. `homes` has the partition that takes the tracks of each place, and `starts`
+         the points' start values, if any.
+        """
         buckets = Buckets(chunks.store, "piece")
         for i in range(len(chunks.bounds) - 1):
-            _scatter(chunks, i, setting.selection.slot, tree, buckets, executor)
-        of_retained = members_of(tree.of_front[_fronts_of_retained(setting.selection, columns)], len(tree))
+            _scatter(chunks, i, setting.selection.slot, homes, buckets, executor)
+        of_retained = members_of(homes[_places_of_retained(setting.selection, columns)], len(tree))
         return Distribution(setting, columns, tree, buckets, of_retained, starts)
 
     @cached_property

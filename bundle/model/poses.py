@@ -1,6 +1,6 @@
 """Poses of stations and of photos, and the offsets between them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,6 +8,16 @@ from blocks import rotations
 from blocks.geodesy import Frame
 
 _MOST_COMPARED = 200  # poses, each with each
+
+
+def on_an_arc(x: Any, y: Any, z: Any, tx: Any, ty: Any, tz: Any) -> tuple[Any, Any, Any]:
+    """The chord of a step (x, y, z) that bends evenly by the turn t: s + t × s / 2 + t × (t × s) / 6.
+
+    A part of a block that swings as a whole then keeps its shape, which straight steps would stretch. So a long step
+    along the weak motions of a block, its dome and its datum, stays on the floor of the valley.
+    """
+    a, b, c = x + (ty * z - tz * y) / 3, y + (tz * x - tx * z) / 3, z + (tx * y - ty * x) / 3
+    return x + (ty * c - tz * b) / 2, y + (tz * a - tx * c) / 2, z + (tx * b - ty * a) / 2
 
 
 class Poses(NamedTuple):

@@ -12,11 +12,12 @@ from blocks.geodesy import Frame
 from bundle.factor.system import Equations, System
 from bundle.model.distribution import Share
 from bundle.model.exposures import Exposures
-from bundle.model.losses import SQUARES, TAIL, weigh_rows
+from bundle.model.losses import SQUARES, TAIL, Loss, robust_sigma, weigh_rows
 from bundle.model.marks import Marks
 from bundle.model.noise_classes import NoiseClasses
 from bundle.model.rays import steps
 from bundle.model.rays.collinearity import point_records
+from bundle.model.rays.linearisation import LARGEST, Sums
 from bundle.model.rays.subblock import View, jacobian_of, on_subblock
 from bundle.model.selection import RetainedPoints, Selection
 from bundle.model.survey import Pattern, Survey
@@ -50,7 +51,14 @@ class Evaluation:
     redundancy: int
     sample: np.ndarray
     largest: float
-    """Of the image residuals, as in `steps.Tally`."""
+    """Of the image residuals, as in `Sums`."""
+    is_curved: bool = False
+    """Whether the rays' rows have the loss's curvature. They then serve for a step, and for nothing else."""
+
+    @cached_property
+    def typical(self) -> float:
+        """The robust sigma of the sample; 0 if there is none."""
+        return robust_sigma(self.sample, 0.0)
 
     @property
     def sum_of_squares(self) -> float:
@@ -177,21 +185,27 @@ class Problem:
         """Take marks that have the same rows in use, and so change no equation either."""
         self.weights = replace(self.weights, marks=marks)
 
-    def attempt(self, step: np.ndarray) -> Evaluation:
-        """Linearise a step further on. `decide` must follow."""
+    def attempt(self, step: np.ndarray, most_gain: float, least_curvature: float = 1.0) -> Evaluation:
+        """Linearise a step further on, as `steps.attempt` does. `decide` must follow."""
         values, partitions = self.unknowns.moved(self.values, self.columns.by_slot(step)), self.system.tree.partitions
-        views = self.views(values)
-        tallies = self.each(steps.attempt, lambda k: (step[partitions[k].columns], views[k], self._stride))
-        return self._gather(values, tallies)
-
-    def polish(self, trial: Evaluation) -> Evaluation:
-        """Improve an attempt by moving only the tie points."""
-        return self._gather(trial.values, self.each(steps.polish, lambda k: (self._stride,)))
+        is_curved = least_curvature < 1 and self.weights.loss != SQUARES
+        views, stride = self.views(values, least_curvature if is_curved else 1.0), self._stride * (not is_curved)
+        sums = self.each(steps.attempt, lambda k: (step[partitions[k].columns], views[k], stride, most_gain))
+        return replace(self._gather(values, sums), is_curved=is_curved)
 
     def decide(self, accepted: Evaluation | None) -> None:
         self.each(steps.decide, lambda k: (accepted is not None,))
         if accepted is not None:
             self.values, self.now = accepted.values, accepted
+
+    def remember(self) -> Evaluation:
+        """For `go_back`."""
+        self.each(steps.remember)
+        return self.now
+
+    def go_back(self, remembered: Evaluation) -> None:
+        self.each(steps.go_back)
+        self.values, self.now = remembered.values, remembered
 
     @property
     def as_given(self) -> np.ndarray:
@@ -206,11 +220,12 @@ class Problem:
             misses[share.photos] += own
         return sum(changed for changed, _ in answers), misses
 
-    def views(self, values: Values) -> list[View]:
+    def views(self, values: Values, least_curvature: float = 1.0) -> list[View]:
         weights, lenses = self.weights, self.exposures.lenses(values)
         poses = self.exposures.records(values, self.movable, self.ground_height)
         points = point_records(values[Points], self.retained.free, self.frame)
-        weighting = np.array([weights.loss, weights.widths.image, weights.factors.image, *weights.noise.factors], float)
+        loss = Loss(weights.loss, weights.widths.image, least_curvature)
+        weighting = np.array([*loss, weights.factors.image, *weights.noise.factors], float)
         views = [
             View(poses[share.photos], lenses[share.cameras], points[share.retained], weighting) for share in self.shares
         ]
@@ -239,12 +254,12 @@ class Problem:
         whitened = residuals / sigma if self._decorrelation is None else self._decorrelation @ (residuals / sigma)
         costs, scale = whitened**2, np.ones(len(survey))
         if weights.loss not in (SQUARES, TAIL):
-            widths = np.where(survey.tested, weights.widths.survey[survey.kind], 1e12)  # so wide that it is a square
-            weigh_rows(whitened, weights.loss, widths, costs, scale)
+            kinds = np.where(survey.tested, weights.loss, SQUARES)
+            weigh_rows(whitened, kinds, weights.widths.survey[survey.kind], costs, scale)
         arrays = residuals, derivatives, sigma, in_use, self._decorrelation, scale * in_use
         return SurveyEquations(survey, self.pattern, *arrays), float(costs[in_use].sum())
 
-    def _gather(self, values: Values, tallies: list[steps.Tally]) -> Evaluation:
+    def _gather(self, values: Values, sums: list[Sums]) -> Evaluation:
         survey, survey_cost = self._weigh_survey(values)
         holding = self.held.copy()
         holding[self.unknowns.slots(Points)[~self.weights.alive]] = True
@@ -252,21 +267,21 @@ class Problem:
         plain = self.pattern.matrix(survey.whitened(survey.derivatives), holding)
         rhs = np.append(-survey.whitened(survey.residuals), np.zeros(len(holding)))
 
-        sums, total = [tally.sums for tally in tallies], self.system.total
+        total, totals = self.system.total, np.array([own.totals for own in sums])
         gradient = total([own.gradient for own in sums]) + plain.T @ rhs
         squares = total([own.column_squares for own in sums]) + np.bincount(plain.indices, plain.data**2, len(gradient))
-        rays, points = sum(tally.rays for tally in tallies), sum(tally.points for tally in tallies)
-        of_points = sum(tally.unknowns for tally in tallies)
+        cost, image_squares, gain, rays, points, of_points, _ = totals.sum(axis=0).tolist()
+        sample = np.concatenate([own.sample for own in sums])
         return Evaluation(
             values,
             Equations(jacobian_of, plain, rhs, gradient, np.sqrt(squares)),
             survey,
-            cost=sum(own.cost for own in sums) + survey_cost,
-            image_squares=self.weights.noise.allowance * sum(own.squares for own in sums),
-            gain=sum(own.gain for own in sums),
-            rays=rays,
-            points=points,
+            cost=cost + survey_cost,
+            image_squares=self.weights.noise.allowance * image_squares,
+            gain=gain,
+            rays=int(rays),
+            points=int(points),
             redundancy=int(2 * rays + survey.in_use.sum() + holding.sum() - of_points - len(gradient)),
-            sample=np.concatenate([tally.sample for tally in tallies]),
-            largest=max(tally.largest for tally in tallies),
+            sample=sample[~np.isnan(sample)],
+            largest=float(totals[:, LARGEST].max()),
         )

@@ -25,23 +25,24 @@ class Vote(NamedTuple):
     """A mask of the tracks on which no two rays agree, or on which as many others agree elsewhere."""
 
 
+def _squares(residuals: np.ndarray) -> np.ndarray:
+    return np.einsum("ni,ni->n", residuals, residuals)
+
+
 def _vote(subblock: Subblock, limit: float, limit_of_retained: float) -> Vote:
     """Every ray has a say, whether it is in use or not."""
     linearised, counts, tie = subblock.linearised, subblock.ray_counts, subblock.is_tie_point
     state = subblock.state.copy()._replace(use=Marks.blank(len(linearised.scale)).use)
-    residuals, taking_part = np.zeros((len(state.use), 2)), linearised.scale > 0
-    residuals[taking_part] = -linearised.residuals(taking_part)
-    disagreeing = np.maximum.reduceat(np.hypot(*residuals.T), subblock.tracks.ray_starts[:-1]) > limit
-    disagreeing |= subblock.by_track(subblock.state.use == Use.REMOVED) > 0
+    residuals = linearised.jacobian.rhs / -np.where(linearised.scale > 0, linearised.scale, np.inf)[:, None]
+    disagreeing = subblock.by_track((_squares(residuals) > limit**2) | (subblock.state.use == Use.REMOVED)) > 0
     aside = np.isin(state.status, (tie_points.NO_BASE, tie_points.BEHIND))
     chosen, contested = np.flatnonzero(tie & (disagreeing | (aside & (counts > 2)))), np.zeros(len(tie), bool)
     rays, out = subblock.rays(state), np.empty(OUT_SIZE)
-    tie_points.find_consensus(
-        subblock.tracks, rays, directions_of(rays), chosen, limit, state.points, residuals, contested, out
-    )
+    directions = directions_of(subblock, rays, chosen)
+    tie_points.find_consensus(subblock.tracks, rays, directions, chosen, limit, state.points, residuals, contested, out)
     state.status[chosen] = tie_points.SOUND
 
-    far = ~(np.hypot(*residuals.T) <= np.where(tie, limit, limit_of_retained).repeat(counts))
+    far = ~(_squares(residuals) <= (np.where(tie, limit, limit_of_retained) ** 2).repeat(counts))
     agreeing, undecided = subblock.by_track(~far), np.zeros(len(tie), bool)
     undecided[chosen] = ((agreeing < 2) | (contested & (agreeing < counts)))[chosen]
     return Vote(state, residuals, far, undecided)

@@ -34,13 +34,14 @@ _NARROWING = 4.0  # how much the noise may shrink in one step
 _FALLING = 0.8  # a misfit that shrinks to less than this share of itself has not settled
 _WARY = 3.0  # sigmas: a typical residual at which mismatches still agree by chance too often
 _HOLDING, _STUCK = 1e-8, 1e4  # dampings: that holds only what nothing else does, and at which steps lead nowhere
+_SAME_WIDTH = 0.05  # a logarithm
 _LITTLE = 0.01  # of the cost
 _ANY_GAIN = Tolerance(0.0)
 
 
 def typical(problem: Problem) -> float:
     """The rays' residual, in sigmas."""
-    return max(robust_sigma(problem.now.sample), LEAST_SCALE)
+    return max(problem.now.typical, LEAST_SCALE) if len(problem.now.sample) else 1.0
 
 
 def _sizes(problem: Problem) -> np.ndarray:
@@ -125,7 +126,10 @@ class Annealing:
             _vote(problem, replace(weights, loss=CAUCHY, widths=widths), self.noise, wary=is_rough)
         else:
             widths = ByGroup(_WIDTHS[loss] * before, _WIDTHS[loss] * np.maximum(_misfits(problem), max(before, 1.0)))
-            problem.evaluate(replace(problem.weights, loss=loss, widths=widths))
+            old = problem.weights.widths
+            changes = np.append(widths.survey / old.survey, widths.image / old.image)
+            if problem.weights.loss != loss or np.abs(np.log(changes)).max() > _SAME_WIDTH:
+                problem.evaluate(replace(problem.weights, loss=loss, widths=widths))
         if (step := minimiser.step(_ANY_GAIN)) is None and loss is None:
             minimiser.damping = _HOLDING  # the rays that wait may have held a photo. It stays where it is
             step = minimiser.step(_ANY_GAIN)

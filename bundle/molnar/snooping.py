@@ -9,7 +9,7 @@ import numpy as np
 
 from bundle.factor.inverse import reduced_rows
 from bundle.factor.rows import ABSENT, FREE, Jacobian, Tracks
-from bundle.model.losses import SQUARES, TAIL, robust_sigma
+from bundle.model.losses import SQUARES, TAIL
 from bundle.model.problem import Problem
 from bundle.model.rays.subblock import Subblock
 from bundle.noise.model import Limits, leniency_of
@@ -157,7 +157,7 @@ def _threshold(problem: Problem, critical: float) -> float:
     """
     if problem.measurements <= _TINY:
         return 0.0
-    threshold = NEAR * critical * max(robust_sigma(problem.now.sample, 0.0), LEAST_SCALE)
+    threshold = NEAR * critical * max(problem.now.typical, LEAST_SCALE)
     threshold *= 1.2 if problem.measurements > _LARGE else 1.0
     if problem.weights.loss not in (SQUARES, TAIL):  # the inspector sees the residuals as the loss has shrunk them
         threshold /= np.hypot(1.0, 1.5 * threshold / problem.weights.widths.image)
@@ -170,7 +170,7 @@ def snoop(problem: Problem, critical: float) -> Snoop:
     width = problem.weights.widths.image if problem.weights.loss == TAIL else np.inf
     threshold = _threshold(problem, critical)
     precision, suspected = invert(problem, Inspector(threshold, leniency * threshold, width))
-    looks = problem.each(_look, lambda k: (suspected[k], stride, 2 * critical * robust_sigma(now.sample)))
+    looks = problem.each(_look, lambda k: (suspected[k], stride, 2 * critical * now.typical))
     tracks, redundancy = [track for look in looks for track in look.tracks], sum(look.redundancy for look in looks)
     as_stated, tested = Limits(1.0, np.ones(len(problem.survey)), leniency), now.survey.in_use & problem.survey.tested
     v = now.survey.conditioned.v

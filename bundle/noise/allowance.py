@@ -15,9 +15,10 @@ import numpy as np
 from bundle.model.losses import TAIL
 from bundle.model.problem import Problem
 from bundle.model.rays.subblock import Subblock
-from bundle.noise.tail import SAMPLE, sampled_rays
+from bundle.noise.tail import sampled_rays
 
 _LEAST_CURVATURE = 0.1  # of a point's own: below it the point wavers between two places, and no quadratic holds
+_SAMPLE = 12_000  # rays, which give sigma0 to about 1%
 _LEAST_SHARE = 0.1  # of a residual that the photos leave
 
 
@@ -32,7 +33,7 @@ def _traces(subblock: Subblock, stride: int) -> np.ndarray:
     redundancy = 2 - subblock.hats.hats[rays, ::2].sum(axis=1)
 
     # In the weighted rows, a ray's curvature is I - u uᵀ.
-    u = np.sqrt(2) * residuals / subblock.state.view.weighting[1]
+    u = np.sqrt(2) * residuals / subblock.state.view.loss.width
     curved = basis - u[:, :, None] * np.einsum("ni,nij->nj", u, basis)[:, None]
     _, starts, point = np.unique(subblock.track_of(rays), return_index=True, return_inverse=True)
     sizes, axes = np.linalg.eigh(np.add.reduceat(basis.mT @ curved, starts))
@@ -50,7 +51,7 @@ def allow_for_the_weights(problem: Problem) -> None:
     weights = problem.weights
     if weights.loss != TAIL:
         return
-    stride = problem.measurements // SAMPLE + 1
+    stride = problem.measurements // _SAMPLE + 1
     pull, curvature, normal, squares, redundancy = np.sum(problem.each(_traces, lambda k: (stride,)), axis=0)
     if not normal * squares > 0:
         return

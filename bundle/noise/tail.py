@@ -14,6 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bundle.factor.rows import FREE, Tracks, empty_jacobian
+from bundle.factor.tracks import orthonormalise
 from bundle.model.losses import SQUARES, TAIL, robust_sigma
 from bundle.model.noise_classes import MARK, NoiseClasses
 from bundle.model.problem import Problem
@@ -63,7 +65,8 @@ def _sample(subblock: Subblock, stride: int, kinds: int) -> Sample:
         rays = np.union1d(rays, np.flatnonzero((classes % kinds == MARK) & subblock.live))
     track, jacobian = subblock.track_of(rays), linearised.jacobian
     tied = subblock.is_tie_point[track]
-    by_point = np.where(tied[:, None, None], jacobian.point[rays], jacobian.pose[rays, :, :3])
+    by_point = jacobian.point.take(rays, axis=0)
+    by_point[~tied] = jacobian.pose[rays[~tied], :, :3]
     by_point /= linearised.scale[rays, None, None]
     own = classes[rays] if len(classes) else np.zeros(len(rays), np.uint8)
     return Sample(subblock.origin.point[track], own, linearised.residuals(rays), by_point, tied)
@@ -72,22 +75,21 @@ def _sample(subblock: Subblock, stride: int, kinds: int) -> Sample:
 def _standardised(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
     """(n, 2) sizes, NaN where a residual tells nothing; and the first ray of each point."""
     starts = np.flatnonzero(np.diff(sample.point, prepend=-1))
-    point, across = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(sample.point))), sample.by_point.mT
-    normal = np.add.reduceat(across @ sample.by_point, starts)
-    normal += (1e-12 * np.einsum("nii->n", normal) + 1e-300)[:, None, None] * np.eye(3)
-    taking_up = sample.by_point @ np.linalg.inv(normal)[point]
-    pull = np.add.reduceat(np.einsum("nij,nj->ni", across, sample.residuals), starts)[point]
-    left, shares = (
-        sample.residuals - np.einsum("nij,nj->ni", taking_up, pull),
-        1 - (taking_up * sample.by_point).sum(axis=2),
-    )
-    return np.abs(left) / np.sqrt(np.where(shares > _TELLING, shares, np.nan)), starts
+    rays = len(sample.point)
+    tracks = Tracks(np.append(starts, rays).astype(np.int32), *(np.zeros(size, np.int32) for size in (rays, rays + 1, 0)))
+    rows = empty_jacobian(tracks, np.full(len(starts), FREE, np.int8))
+    rows = rows._replace(point=sample.by_point.copy(), rhs=sample.residuals.copy())
+    orthonormalise(tracks, rows)
+    shares = 1 - np.einsum("nij,nij->ni", rows.point, rows.point)
+    return np.abs(rows.rhs) / np.sqrt(np.where(shares > _TELLING, shares, np.nan)), starts
 
 
 def _factors_by(label: np.ndarray, count: int, sizes: np.ndarray) -> np.ndarray:
     """For each label, its robust sigma over that of all; 1 where the two do not clearly differ."""
+    if count == 1:
+        return np.ones(1)
     factors, whole = np.ones(count), robust_sigma(sizes)
-    for one in range(count if count > 1 else 0):
+    for one in range(count):
         if len(own := sizes[label == one]) and (ratio := robust_sigma(own) / whole) > 0:
             least = max(_CLEAR * MEDIAN_ERROR / np.sqrt(len(own) / 2), _LEAST_CHANGE)  # half repeat the others
             factors[one] = ratio if abs(np.log(ratio)) > least else 1.0
@@ -125,7 +127,9 @@ def learn(problem: Problem) -> Weights | None:
     classes, stride = problem.noise_classes, problem.measurements // SAMPLE + 1
     pieces = problem.each(_sample, lambda k: (stride, classes.kinds))
     sample = Sample(*map(np.concatenate, zip(*pieces, strict=True)))
-    sample = Sample(*(column[np.argsort(sample.point, kind="stable")] for column in sample))
+    if not sample.weighable.all():  # the marks of one point lie apart
+        order = np.argsort(sample.point, kind="stable")
+        sample = Sample(*(column.take(order, axis=0) for column in sample))
     if len(sample.point) == 0:
         return None
     sizes, starts = _standardised(sample)

@@ -174,6 +174,16 @@ def dot(a: Any, b: Any, count: int) -> float:
 
 
 @helper
+def add_two(target: Any, a: float, x: Any, b: float, y: Any, count: int) -> None:
+    """target += a x + b y, for three pointers."""
+    at = count & -4
+    for i in range(0, at, 4):
+        store(target, i, load4(target, i) + a * load4(x, i) + b * load4(y, i))
+    for i in range(at, count):
+        target[i] += a * x[i] + b * y[i]
+
+
+@helper
 def add_scaled(target: Any, scale: float, source: Any, count: int) -> None:
     """target += scale × source, for two pointers."""
     at = count - count % 4

@@ -11,6 +11,7 @@ others lie in the survey's rows. No array as large as AᵀC is ever whole: a par
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +28,8 @@ from bundle.numerics.indices import PACKED_3, places_in
 from bundle.precision.queries import Functions
 from storage import Store
 
-_NUMBERS_AT_ONCE = 1 << 17  # of the rays' columns, which then stay in the processor's cache
+_NUMBERS_AT_ONCE = 1 << 16
+_UPPER = np.triu(np.ones((3, 3)))
 
 
 class Lenses(NamedTuple):
@@ -41,6 +43,9 @@ class Lenses(NamedTuple):
         return Lenses(self.records[photos], self.first_columns[photos], self.size)
 
 
+NO_LENSES = Lenses(np.zeros((0, warping.RECORD)), np.zeros((0, 2), np.int64), 0)
+
+
 class _Chunk(NamedTuple):
     tracks: slice
     rays: slice
@@ -50,24 +55,25 @@ class _Chunk(NamedTuple):
     """(tracks, 3, n): what they take up."""
 
 
+def _runs(subblock: Subblock, columns: int) -> list[slice]:
+    """Of tracks, whose rays' rows of so many columns stay in the processor's cache."""
+    starts = subblock.tracks.ray_starts
+    firsts = np.searchsorted(starts, np.arange(0, starts[-1], _NUMBERS_AT_ONCE // max(columns, 1)))
+    return [slice(*ends) for ends in pairwise(np.union1d(firsts, len(starts) - 1).tolist())]
+
+
 def _chunks(subblock: Subblock, lenses: Lenses, chosen: np.ndarray | None = None) -> Iterator[_Chunk]:
     """Of all tracks, or one for each that is chosen."""
     if lenses.size == 0:
         return
     starts, own, (jacobian, scale) = subblock.tracks.ray_starts, subblock.measurements, subblock.linearised
-    every = np.unique(np.searchsorted(starts, np.arange(0, starts[-1], _NUMBERS_AT_ONCE // lenses.size)))
-    firsts, ends = (every, np.append(every[1:], len(starts) - 1)) if chosen is None else (chosen, chosen + 1)
+    runs = _runs(subblock, lenses.size) if chosen is None else [slice(one, one + 1) for one in chosen.tolist()]
     rays = subblock.rays(), own.xy, subblock.weights() * scale, lenses.records, lenses.first_columns
-    for first, end in zip(firsts.tolist(), ends[: len(firsts)].tolist(), strict=True):
+    for first, end in ((some.start, some.stop) for some in runs):
         columns = np.zeros((starts[end] - starts[first], 2, lenses.size))
         on_points = np.zeros((end - first, 3, lenses.size))
         warping.fill_columns(subblock.tracks, jacobian, first, *rays, columns, on_points, np.empty(OUT_SIZE))
         yield _Chunk(slice(first, end), slice(starts[first], starts[end]), columns.reshape(-1, lenses.size), on_points)
-
-
-def _spread(subblock: Subblock, chunk: _Chunk, columns: np.ndarray, y: np.ndarray) -> None:
-    by_ray = columns.reshape(-1, 2, y.shape[1])
-    warping.spread_columns(subblock.tracks, subblock.linearised.jacobian, int(chunk.rays.start), by_ray, y)
 
 
 def _right_side(subblock: Subblock, own: sparse.csr_array | np.ndarray, handed: list[tuple]) -> np.ndarray:
@@ -79,34 +85,42 @@ def _right_side(subblock: Subblock, own: sparse.csr_array | np.ndarray, handed: 
     return y
 
 
-def _products(subblock: Subblock, own: sparse.csr_array, handed: list[tuple], lenses: Lenses) -> tuple:
-    """Its share of (AᵀC)ᵀ Σ AᵀC, and of the rays' CᵀC (as the points leave it, and their own part) and Cᵀl."""
-    y, across = _right_side(subblock, own, handed), np.zeros((subblock.measurements.columns[0], lenses.size))
+def _of_the_rays(subblock: Subblock, lenses: Lenses) -> tuple[np.ndarray, tuple]:
+    """The rays' AᵀC, which is also cached; and their CᵀC (as the points leave it, and their own part) and Cᵀl."""
+    across, jacobian = np.zeros((subblock.measurements.columns[0], lenses.size)), subblock.linearised.jacobian
     (left, by_points), pull = np.zeros((2, lenses.size, lenses.size)), np.zeros(lenses.size)
     for chunk in _chunks(subblock, lenses):
-        _spread(subblock, chunk, chunk.columns, across)
+        on_tracks.spread(subblock.tracks, jacobian, int(chunk.rays.start), chunk.columns.reshape(-1, 2, lenses.size), across)
         on_points = chunk.on_points.reshape(-1, lenses.size)
         left += chunk.columns.T @ chunk.columns
         by_points += on_points.T @ on_points
-        pull += subblock.linearised.jacobian.rhs[chunk.rays].ravel() @ chunk.columns
+        pull += jacobian.rhs[chunk.rays].ravel() @ chunk.columns
+    subblock.store.cache(f"across-{subblock.k}", {"across": across})
+    return across, (left, by_points, pull)
+
+
+def _products(subblock: Subblock, own: sparse.csr_array, handed: list[tuple], lenses: Lenses) -> tuple:
+    """Its share of (AᵀC)ᵀ Σ AᵀC, and the rays' other products."""
+    y, (across, products) = _right_side(subblock, own, handed), _of_the_rays(subblock, lenses)
     y[:, : lenses.size] += across
     taken, boundary = tasks.gram(subblock.store, subblock.k, y, own.shape[0])
-    return (taken, left, by_points, pull), boundary
+    return (taken, *products), boundary
 
 
 def _solved(store: Store, k: int, solve: Callable[..., None], y: np.ndarray) -> np.ndarray:
     """One of the `triangular` solutions, for each column of y."""
     fronts, factor = pick(Fronts, store.view(f"fronts-{k}")), store.view(f"factor-{k}")["factor"]
     columns, work = np.array(y.T, order="C"), np.empty(len(y))
-    for column in columns:
+    for column in columns if len(factor) else ():
         solve(fronts, factor, column, work)
     return columns.T
 
 
 def _forward(subblock: Subblock, own: np.ndarray, handed: list[tuple], lenses: Lenses, of_warps: np.ndarray) -> tuple:
     y = _right_side(subblock, own, handed)
-    for chunk in _chunks(subblock, lenses) if of_warps.any() else ():
-        _spread(subblock, chunk, chunk.columns @ of_warps, y)
+    if of_warps.any():
+        cached = subblock.store.cached(f"across-{subblock.k}", from_disk=True)
+        y += (_of_the_rays(subblock, lenses)[0] if cached is None else cached["across"]) @ of_warps
     return tuple(np.split(_solved(subblock.store, subblock.k, triangular.forward, y), [len(own)]))
 
 
@@ -176,7 +190,7 @@ class Beside:
         return Products(whole, normal, pull)
 
     def moves(self, changes: np.ndarray) -> "Moves":
-        """For each column of `changes`, which is a change of e."""
+        """For each column of `changes`, which is a change of e. It comes after `products`."""
         system, of_warps = self.problem.system, np.ascontiguousarray(changes[: self.lenses.size])
         x, parts = np.empty((system.size, changes.shape[1])), system.tree.partitions
 
@@ -197,19 +211,17 @@ class LocalMoves(NamedTuple):
     of_nodes: np.ndarray
 
     def of_points(self, subblock: Subblock) -> Iterator[tuple[slice, np.ndarray]]:
-        """Some of the moves at a time: their places, and (tracks, 3, those) for the tie points."""
-        jacobian, count = subblock.linearised.jacobian, self.of_nodes.shape[1]
-        tracks, inverse = len(jacobian.kind), np.triu(jacobian.triangle[:, PACKED_3])
-        at_once = max(16 * _NUMBERS_AT_ONCE // (3 * tracks + 1), 1)
-        for some in (slice(first, first + at_once) for first in range(0, count, at_once)):
-            moved = np.empty((len(range(count)[some]), tracks, 3))
-            for nodes, steps in zip(self.of_nodes[:, some].T, moved, strict=True):
-                on_tracks.point_steps(subblock.tracks, jacobian, nodes.copy(), 0.0, steps)
-            moved = np.moveaxis(moved, 0, 2)
-            for chunk in _chunks(subblock, self.lenses) if self.of_warps.any() else ():
-                on_points = chunk.on_points.reshape(-1, self.lenses.size) @ self.of_warps[:, some]
-                moved[chunk.tracks] -= inverse[chunk.tracks] @ on_points.reshape(-1, 3, moved.shape[2])
-            yield some, moved
+        """Some of the tracks at a time, and (those, 3, moves) for their tie points."""
+        tracks, jacobian, count = subblock.tracks, subblock.linearised.jacobian, self.of_nodes.shape[1]
+        if self.of_warps.any():
+            pieces = ((one.tracks, one.on_points.reshape(-1, self.lenses.size) @ self.of_warps) for one in _chunks(subblock, self.lenses))
+        else:
+            pieces = ((some, np.zeros((3 * (some.stop - some.start), count))) for some in _runs(subblock, count))
+        for some, rows in pieces:
+            taken = rows.reshape(some.stop - some.start, 3, count)
+            if self.of_nodes.any():
+                on_tracks.take_up(tracks, jacobian, some.start, np.ascontiguousarray(self.of_nodes), taken)
+            yield some, np.negative(jacobian.triangle[some][:, PACKED_3] * _UPPER) @ taken
 
 
 def _of_rays(subblock: Subblock, lenses: Lenses, rows: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:

@@ -17,7 +17,7 @@ from bundle.model.problem import Problem
 from bundle.model.rays.subblock import Subblock
 from bundle.model.unknowns.point import Points
 from bundle.numerics.indices import PACKED_3
-from bundle.precision.beside import LocalMoves, Moves
+from bundle.precision.beside import NO_LENSES, LocalMoves, Moves
 
 MOST_PARTS = 16
 
@@ -83,34 +83,28 @@ def _tie_points(subblock: Subblock, defect: Defect) -> _TiePoints:
 def _reduce(subblock: Subblock, defect: Defect) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """What its tie points add to B when they are eliminated, to BᵀB, and to BᵀΣB."""
     points, jacobian = _tie_points(subblock, defect), subblock.linearised.jacobian
-    reduced = np.zeros((points.g.shape[2], subblock.measurements.columns[0]))
-    for motion, out in enumerate(reduced):
-        pull = points.pull[:, :, motion].repeat(subblock.ray_counts, axis=0)
-        on_tracks.spread_rows(subblock.tracks, jacobian, -np.einsum("nij,nj->ni", jacobian.point, pull), out)
-    b, pull = points.g[points.chosen].reshape(-1, len(reduced)), points.pull.reshape(-1, len(reduced))
-    return reduced, b.T @ b, pull.T @ pull
+    reduced = np.zeros((subblock.measurements.columns[0], count := points.g.shape[2]))
+    on_tracks.spread(subblock.tracks, jacobian, 0, jacobian.point @ points.pull.repeat(subblock.ray_counts, axis=0), reduced)
+    b, pull = points.g[points.chosen].reshape(-1, count), points.pull.reshape(-1, count)
+    return -reduced.T, b.T @ b, pull.T @ pull
 
 
-def _of_doubt(subblock: Subblock, defect: Defect, doubt: LocalMoves) -> np.ndarray:
-    """Its tie points' share of DᵀB."""
+def _of_the_warps(subblock: Subblock, defect: Defect, doubt: LocalMoves) -> np.ndarray:
+    """Its tie points' share of DᵀB, as far as they do not follow the nodes."""
     points, share = _tie_points(subblock, defect), np.zeros((doubt.of_nodes.shape[1], defect.basis.shape[2]))
-    for some, moved in doubt.of_points(subblock):
-        share[some] = np.tensordot(moved[points.chosen], points.g[points.chosen], ((0, 1), (0, 1)))
+    for some, moved in doubt._replace(of_nodes=0 * doubt.of_nodes).of_points(subblock):
+        share += np.tensordot(moved, points.g[some] * points.chosen[some, None, None], ((0, 1), (0, 1)))
     return share
 
 
 def of_tracks(subblock: Subblock, inner: Inner, cofactors: np.ndarray, doubt: LocalMoves | None) -> np.ndarray:
-    """Transform a subblock's points. `inner.on_nodes` is on its own columns."""
-    points, jacobian = _tie_points(subblock, inner.defect), subblock.linearised.jacobian
-    y, steps = points.inverse @ points.pull, np.empty((len(points.g), 3))
-    for motion in range(y.shape[2]):
-        on_tracks.point_steps(subblock.tracks, jacobian, inner.on_nodes[:, motion].copy(), 0.0, steps)
-        y[:, :, motion] += steps
-    if doubt is not None:  # its nodes are in `on_nodes` already
-        for some, moved in doubt._replace(
-            of_warps=doubt.of_warps @ inner.of_doubt, of_nodes=0 * inner.on_nodes
-        ).of_points(subblock):
-            y[:, :, some] += moved
+    """Transform a subblock's points. `inner.on_nodes` is on its own columns, and has the doubt's nodes in it."""
+    points, moves = _tie_points(subblock, inner.defect), LocalMoves(NO_LENSES, np.zeros(0), inner.on_nodes)
+    if doubt is not None:
+        moves = LocalMoves(doubt.lenses, doubt.of_warps @ inner.of_doubt, inner.on_nodes)
+    y = points.inverse @ points.pull
+    for some, moved in moves.of_points(subblock):
+        y[some] += moved
     return inner.transformed(cofactors, points.g, y)
 
 
@@ -154,7 +148,8 @@ def inner_constraints(problem: Problem, points: np.ndarray | None, doubt: Moves 
     on_nodes, inverse = np.stack([system.solve(column.copy()) for column in reduced.T], axis=1), np.linalg.inv(normal)
     middle, of_doubt = sum(owns) + reduced.T @ on_nodes, np.zeros((0, len(normal)))
     if doubt is not None:
-        of_doubt = np.tensordot(doubt.at(problem.columns[Points]), retained, ((0, 1), (0, 1)))
-        of_doubt += sum(problem.each(_of_doubt, lambda k: (defect, doubt.local(k))))
+        of_doubt = doubt.of_nodes.T @ reduced
+        if doubt.changes[: doubt.beside.lenses.size].any():
+            of_doubt += sum(problem.each(_of_the_warps, lambda k: (defect, doubt.local(k))))
         on_nodes += doubt.of_nodes @ of_doubt
     return Inner(defect, inverse, inverse @ (middle + of_doubt.T @ of_doubt) @ inverse, on_nodes, of_doubt)

@@ -9,7 +9,7 @@ import numpy as np
 
 from blocks.cameras.model import OUT_SIZE
 from bundle.factor.rows import empty_jacobian
-from bundle.factor.tracks import spread_rows
+from bundle.factor.tracks import spread
 from bundle.model.problem import Problem
 from bundle.model.rays import collinearity
 from bundle.model.rays.collinearity import READOUT, READOUT_SLOT, VELOCITY
@@ -28,13 +28,12 @@ def _products(subblock: Subblock, poses: np.ndarray) -> tuple[np.ndarray, float,
     one_each = tracks._replace(tail_starts=np.arange(rays + 1, dtype=np.int32), tail_columns=np.zeros(rays, np.int32))
     seen = subblock.rays()._replace(poses=poses, tail_slots=np.tile([1, READOUT_SLOT], (len(poses), 1)))
     filled, scale = empty_jacobian(one_each, jacobian.kind), np.zeros(rays)
-    loss, loss_width = int(state.view.weighting[0]), float(state.view.weighting[1])
-    collinearity.linearise(one_each, seen, state.points, loss, loss_width, filled, scale, np.zeros(OUT_SIZE))
+    collinearity.fill_rows(one_each, seen, state.points, state.view.loss, filled, scale, np.zeros(OUT_SIZE))
 
     counts = (scale > 0) & (poses[seen.photo, READOUT] != 0)
     column, basis = np.where(counts[:, None], filled.tail, 0.0).ravel(), subblock.matrix.basis
     column, across = column - basis @ (basis.T @ column), np.zeros(subblock.measurements.columns[0])
-    spread_rows(tracks, jacobian, column.reshape(-1, 2), across)
+    spread(tracks, jacobian, 0, column.reshape(-1, 2, 1), across.reshape(-1, 1))
     return across, column @ column, column @ jacobian.rhs.ravel()
 
 

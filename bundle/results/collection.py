@@ -67,7 +67,7 @@ def _collect(
     used, kept = (subblock.ray_counts, slice(None)) if live.all() else (subblock.by_track(live), live)
     residuals = {"row": origin.row[kept], "photo": photo[kept], "point": point[kept]}
     residuals |= _residuals(subblock, kept, statistics)
-    if subblock.state.view.weighting[0] != SQUARES:
+    if subblock.state.view.loss.kind != SQUARES:
         residuals["weight"] = (subblock.linearised.scale[kept] ** 2).astype(np.float32)
         residuals["tied"] = subblock.is_tie_point.repeat(subblock.ray_counts)[kept]
     points = _points(subblock, used, frame, statistics, inner, doubt)
@@ -93,8 +93,8 @@ def _points(
     if inner is None and doubt is None and frame.cartesian:
         return points | {"cofactors": subblock.hats.cofactors[sound]}
     full = subblock.hats.cofactors[:, PACKED_3]
-    for _, moved in doubt.of_points(subblock) if doubt is not None else ():
-        full += np.einsum("nik,njk->nij", moved, moved)
+    for some, moved in doubt.of_points(subblock) if doubt is not None else ():
+        full[some] += np.einsum("nik,njk->nij", moved, moved)
     if inner is not None:
         full = inner_constraints.of_tracks(subblock, inner, full, doubt)
     return points | {"cofactors": in_user_system(frame, local, full[sound])[:, *np.triu_indices(3)]}

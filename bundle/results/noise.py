@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from blocks.block import Block
-from bundle.model.losses import TAIL
+from bundle.model.losses import SQUARES, TAIL
 from bundle.model.problem import Problem
 from bundle.model.rays.subblock import Subblock
 
@@ -23,6 +23,7 @@ def _counts(subblock: Subblock, classes: int) -> np.ndarray:
 def noise_model(problem: Problem) -> dict[str, Any]:
     weights, classes = problem.weights, problem.noise_classes
     model: dict[str, Any] = dict.fromkeys(("degrees_of_freedom", "width", "below_half_weight", "allowance"))
+    model["width"] = None if weights.loss == SQUARES else weights.widths.image
     if weights.loss != TAIL and len(weights.noise.factors) == 0:
         return model | {"classes": []}
     *counts, little = np.sum(problem.each(_counts, lambda k: (len(classes),)), axis=0).tolist()

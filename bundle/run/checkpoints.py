@@ -60,6 +60,7 @@ class Progress:
     annealing: dict[str, float] | None = None
     gravities: dict[str, str] = field(default_factory=dict)
     """Earlier versions stored the task's findings as bare sentences, and here how grave each is."""
+    likeliest: dict[str, int] = field(default_factory=dict)
 
     @property
     def task(self) -> Task:

@@ -15,7 +15,7 @@ from bundle.findings import Code, Finding, Severity
 from bundle.hypotheses import judgement
 from bundle.hypotheses.descriptions import is_beyond_doubt, mends_of
 from bundle.hypotheses.effects import Effect, Name
-from bundle.hypotheses.explanation import Explanation, explain
+from bundle.hypotheses.explanation import Explanation, Held, explain
 from bundle.hypotheses.mends import Mend
 from bundle.hypotheses.series import Series
 from bundle.model.losses import TAIL
@@ -29,7 +29,7 @@ from bundle.molnar.snooping import Snoop, snoop
 from bundle.noise.allowance import allow_for_the_weights
 from bundle.noise.components import variance_components
 from bundle.noise.model import Sigmas, SurveyResiduals
-from bundle.run import inquest, recovery, starting
+from bundle.run import fitting, inquest, recovery, starting
 from bundle.run.options import Options
 from bundle.run.state import Amendment, Examination, State
 from bundle.run.task import WayBack
@@ -48,7 +48,7 @@ class Weighed(NamedTuple):
     """Whether the rays' squares are mostly those of blunders, which then spread into the survey's residuals."""
 
 
-def weigh(problem: Problem, options: Options) -> Weighed:
+def weigh(problem: Problem, options: Options, earlier: Held) -> Weighed:
     """The factor must be that of the current equations, which need not have converged."""
     stated, weights = snoop(problem, options.limit), problem.weights
     allow_for_the_weights(problem)
@@ -65,7 +65,7 @@ def weigh(problem: Problem, options: Options) -> Weighed:
     if rough.weights() is not None:
         return Weighed(replace(stated, limits=rough.limits(stated.sigma0, stated.shares)), rough, None, False)
     if misfits or weights.corrections or not options.keeps_the_model:
-        explanation = explain(problem, np.abs(stated.standardised) / np.sqrt(variance), v, variance)
+        explanation = explain(problem, np.abs(stated.standardised) / np.sqrt(variance), v, variance, earlier)
     blamed = np.zeros(len(v), bool)
     if explanation is not None and len(v) and (explanation.held or weights.corrections):
         moves = explanation.for_the_tests()
@@ -84,13 +84,16 @@ def weigh(problem: Problem, options: Options) -> Weighed:
 
 def examine(state: State) -> Amendment | None:
     problem, options, journal, state.examination = state.problem, state.options, state.journal, None
-    if not options.statistics:
+    if not options.statistics and problem.system.made_by == options.solver:
         return None
-    state.objective.factor()
+    fitting.conclude(state)
     if not state.objective.usable:
         return recovery.leave_out_the_undetermined(state)
+    if not options.statistics:
+        return None
     with journal.phase("statistics", "Inverting"):
-        weighed = weigh(problem, options)
+        weighed = weigh(problem, options, state.likeliest)
+        state.likeliest = state.likeliest if weighed.explanation is None else weighed.explanation.likeliest()
     with journal.phase("tests", f"Testing, round {state.elimination.rounds + 1}"):
         unsupported = state.ending is not None and recovery.set_aside_the_unsupported(state, weighed.tests)
         return unsupported or _leave_out_misplaced_positions(state) or _choose(state, weighed)
@@ -188,7 +191,7 @@ def _spared(problem: Problem, weighed: Weighed) -> np.ndarray:
     if explanation is None:
         return np.zeros(len(control), bool)
     spared = control & weighed.is_smeared
-    for blunder in (one for one in explanation.held if one.name is Name.BLUNDER):
+    for blunder in (one for one in explanation.held if one.name is Name.BLUNDER and control[one.rows].any()):
         spared[blunder.rows] = control[blunder.rows] & explanation.contested(blunder)
     return spared
 

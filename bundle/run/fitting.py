@@ -17,7 +17,6 @@ from bundle.precision.swerves import with_swerves
 from bundle.run import recovery
 from bundle.run.state import Amendment, Phase, State
 from bundle.run.task import WayBack
-from bundle.solve.block import PRECISE, ROUGH
 from bundle.solve.minimiser import Ending
 
 _WHEN_FAILED = 15  # iterations, for a run whose verdict is settled
@@ -56,11 +55,22 @@ def fit(state: State) -> Amendment | None:
 
 def _converge(state: State, stops_at_gross_errors: bool = False) -> None:
     most = min(state.options.max_iterations, _WHEN_FAILED) if state.task.keep_all else state.options.max_iterations
-    state.objective.share, steps = PRECISE, state.minimiser.iterations(most)
+    state.objective.is_rough, steps = False, state.minimiser.iterations(most)
     while state.ending is None and not (stops_at_gross_errors and robust.is_needed(state.problem, state.iterations)):
         if (step := next(steps, None)) is not None:
             state.note(step)
             state.save()
+    if state.problem.now.is_curved:
+        state.problem.evaluate()
+
+
+def conclude(state: State) -> None:
+    """Factor by the chosen solver. That gives the last step, and the iteration goes on if it is not too small to matter."""
+    if not state.objective.conclude() and state.objective.usable and state.converged:
+        state.minimiser.begin_anew()
+        with state.journal.phase("iterate", f"Iteration {len(state.history) + 1}"):
+            _converge(state)
+        state.objective.factor()
 
 
 def _try_plainly(state: State) -> None:
@@ -76,7 +86,7 @@ def _try_plainly(state: State) -> None:
 
 
 def _anneal(state: State) -> None:
-    problem, options, state.objective.share = state.problem, state.options, ROUGH
+    problem, options, state.objective.is_rough = state.problem, state.options, True
     loss = None if options.eliminates else LOSS_NAMED[options.loss]
     state.annealing = state.annealing or robust.Annealing.begun(problem, votes=loss is None)
     while state.annealing is not None:

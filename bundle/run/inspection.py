@@ -134,7 +134,7 @@ def _if_singular(state: State) -> Amendment | None:
 
 def _shows_trouble(state: State) -> bool:
     """Whether the sigmas are far off, or the likeliest explanation holds anything unusual."""
-    _, sigmas, explanation, _ = examining.weigh(state.problem, state.options)
+    _, sigmas, explanation, _ = examining.weigh(state.problem, state.options, {})
     if explanation is None:
         return not state.options.keeps_the_model or sigmas.weights() is not None
     held = (one for one in explanation.held if one.name is not Name.BLUNDER)
@@ -166,7 +166,7 @@ def predict(block: Block, **options: Any) -> Prediction:
         taken = resident_memory()
         screened = _screened(block, workspace, journal)
         planned, solver = preparation.plan(screened, workspace), workspace.options.solver
-    plan, graph, needs, selection = planned.tree.plan, planned.graph, planned.needs, screened.survey.setting.selection
+    plan, graph, needs, selection = planned.columns.plan, planned.graph, planned.needs, screened.survey.setting.selection
     a, b = graph.edges()
     normal = (graph.widths[a] * graph.widths[b]).sum() // 2 + (graph.widths * (graph.widths + 1) // 2).sum()
     # The points' own rows: a pair of rays costs 216 flops in a Schur complement, and some 4 times that in reflections,

@@ -9,12 +9,12 @@ from blocks.block import Block
 from blocks.errors import InputError
 from blocks.geodesy import Frame
 from bundle.execution.journal import Journal
-from bundle.factor.partitions import Tree, make_tree
+from bundle.factor.partitions import Tree, make_tree, share_out
 from bundle.factor.setup import set_up
 from bundle.factor.solvers import ORTHOGONAL
 from bundle.findings import Code, Finding, Severity
 from bundle.model import datum, initial, sequence
-from bundle.model.distribution import Distribution, assign_fronts
+from bundle.model.distribution import Distribution, assign_places
 from bundle.model.graph import make_graph
 from bundle.model.observations.catalogue import claims_of
 from bundle.model.observations.position import Positions
@@ -54,6 +54,8 @@ class Planned:
     graph: Graph
     columns: Columns
     tree: Tree
+    homes: np.ndarray
+    """The partition that takes the tracks which begin at each place."""
     rays: np.ndarray
     """Of each front."""
     needs: memory.Needs
@@ -144,13 +146,16 @@ def plan(screened: Screened, workspace: Workspace) -> Planned:
     except ValueError as error:
         raise InputError(str(error)) from error
     columns = Columns(survey.unknowns, chosen)
-    rays = assign_fronts(screened.chunks, selection, columns)
-    tree = make_tree(chosen, rays, orthogonal, workspace.tuning.least_load)
+    of_places, least_load = assign_places(screened.chunks, selection, columns), workspace.tuning.least_load
+    shared, takers = share_out(chosen, of_places, least_load)
+    rays = np.bincount(takers, of_places, len(shared.parent)).astype(np.int64)
+    tree = make_tree(shared, rays, orthogonal, least_load)
     of_photos = sum(
         kind.in_rays.of_photos(kind.free.sum(axis=1), selection.photos, 0) for kind in survey.unknowns if kind.in_rays
     )
     tail = np.sum(of_photos * selection.measurements) / max(selection.measurements.sum(), 1)
-    return Planned(graph, columns, tree, rays, memory.predict_needs(tree, rays, tail, len(survey), options.solver))
+    needs = memory.predict_needs(tree, rays, tail, len(survey), options.solver)
+    return Planned(graph, columns, tree, tree.of_front[takers], rays, needs)
 
 
 def _size(survey: Survey, planned: Planned) -> disk.Size:
@@ -166,7 +171,7 @@ def assemble(screened: Screened, planned: Planned, workspace: Workspace) -> Prob
         make_pattern(survey, columns, screened.held),
     )
     workspace.check_disk(_size(survey, planned))
-    rays = Distribution.of(screened.chunks, survey.setting, columns, tree, screened.point_starts, executor)
+    rays = Distribution.of(screened.chunks, survey.setting, columns, tree, planned.homes, screened.point_starts, executor)
     system = set_up(tree, workspace.options.solver, executor, pattern.matrix(survey.slots), rays.supply, needs)
     shares = [rays.shares[k] for k in range(len(tree))]
     return Problem(survey, screened.held, columns, pattern, system, shares, Weights.stated(survey), screened.values)

@@ -13,7 +13,7 @@ from blocks.geodesy import Frame
 from bundle.errors import AdjustmentError
 from bundle.execution.journal import Journal
 from bundle.hypotheses.effects import Effect
-from bundle.hypotheses.explanation import Explanation
+from bundle.hypotheses.explanation import Explanation, Held
 from bundle.hypotheses.mends import Mend
 from bundle.model.problem import Problem
 from bundle.model.unknowns.camera import Cameras
@@ -80,6 +80,8 @@ class State:
     history: list[dict[str, Any]] = field(default_factory=list)
     earlier_factorizations: int = 0
     """Of the plans that were given up."""
+    likeliest: Held = field(default_factory=dict)
+    """The last explanation, from which the search for the next begins."""
 
     # From the beginning on:
     block: Block = field(init=False)
@@ -143,7 +145,11 @@ class State:
         """One that has just been planned."""
         self.problem = problem
         self.objective = BlockObjective(
-            problem, self.journal, self.workspace.tuning.refinement, self.options.keeps_the_model
+            problem,
+            self.journal,
+            self.workspace.tuning.refinement,
+            is_exact=self.options.keeps_the_model,
+            takes_any_factor=self.options.statistics or self.options.loss != "squares",
         )
         self.minimiser = Minimiser(self.objective)
         self.phase, self.elimination, self.first_iteration = Phase.FIRST, Elimination(), len(self.history)
@@ -246,6 +252,7 @@ class State:
                 {way.name: count for way, count in self.ways_back.items()},
                 self.minimiser.stored(),
                 None if self.annealing is None else vars(self.annealing),
+                likeliest=dict(self.likeliest),
             )
             self.checkpoints.save(self.problem, progress)
 
@@ -258,7 +265,7 @@ class State:
         self.checkpoints.restore(self.problem)
         self.phase, self.elimination = Phase(progress.stage), Elimination(progress.rounds)
         self.history, self.first_iteration = progress.history, progress.first_iteration
-        self.earlier_factorizations = progress.factorizations
+        self.earlier_factorizations, self.likeliest = progress.factorizations, progress.likeliest
         self.ways_back |= Counter({WayBack[name]: count for name, count in progress.ways_back.items()})
         self.minimiser.restore(progress.minimiser or self.minimiser.stored())
         self.annealing = None if progress.annealing is None else Annealing(**progress.annealing)

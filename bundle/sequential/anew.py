@@ -72,7 +72,7 @@ def factor_anew(rows: Rows, node: np.ndarray, norms: np.ndarray) -> tuple[Triang
         def keep_jacobian(layout: Layout) -> dict[str, Arrays]:
             ordered = rays[layout.ray_order]
             jacobians[k] = _jacobian(rows, _Ties(counts[chosen], first[ordered], ties.tails[ordered]))
-            on_tracks.orthonormalise(layout.tracks, jacobians[k], *np.zeros((2, len(tree.partitions[k].columns))))
+            on_tracks.orthonormalise(layout.tracks, jacobians[k])
             return {}
 
         return RaySupply(

@@ -10,7 +10,7 @@ from blocks.cameras.model import OUT_SIZE
 from blocks.intersection import intersect
 from bundle.factor.rows import FREE, Tracks, empty_jacobian
 from bundle.model.exposures import Exposures
-from bundle.model.losses import SQUARES
+from bundle.model.losses import Loss
 from bundle.model.rays import collinearity
 from bundle.model.rays.collinearity import NEAR, RETAINED, Rays
 from bundle.model.rays.tails import Touched, tails_of
@@ -367,7 +367,7 @@ class Geometry:
             local[~is_far] = self.frame.to_local(xyz[~is_far])
         for place in np.flatnonzero(is_far):
             local[place], seen.form[place] = far.located(self.anchors[points[place]], xyz[place])
-        collinearity.linearise(tracks, seen, local, SQUARES, 1.0, jacobian, np.empty(count), np.empty(OUT_SIZE))
+        collinearity.fill_rows(tracks, seen, local, Loss(), jacobian, np.empty(count), np.empty(OUT_SIZE))
         by_point = jacobian.point
         if not self.frame.cartesian and count:
             by_point = by_point @ np.linalg.inv(self.frame.jacobian(local * ~is_far[:, None]))[at]

@@ -10,7 +10,7 @@ from enum import Enum
 from typing import NamedTuple, Protocol
 
 COST_TOLERANCE = 1e-6
-"""No run ends while a step still takes this share off the cost."""
+"""No run ends while a step still takes this share off the cost, unless its objective knows better."""
 _FAST = 0.1  # convergence counts as fast while each step promises less than this share of the one before
 _FIRST_GROWTH = 4.0
 # A run that has had many iterations, of which the last gained less than its noise, is in a flat valley.
@@ -33,6 +33,8 @@ class Attempt(NamedTuple):
     """After the step."""
     damping: float
     """As it was used. An objective may need more than it was asked for."""
+    is_last: bool = False
+    """Whether the objective knows that what is left after it does not matter."""
 
 
 class Objective(Protocol):
@@ -82,7 +84,7 @@ class Step:
     def is_negligible(self) -> bool:
         """Whether it gained next to nothing, or, if it was refused, promised no more."""
         gain = self.cost_before - self.cost if self.accepted else self.attempt.expected
-        return gain <= COST_TOLERANCE * self.cost_before + self.tolerance.enough
+        return self.attempt.is_last or gain <= COST_TOLERANCE * self.cost_before + self.tolerance.enough
 
     def rate(self, promised: float | None) -> float | None:
         """Its promise over that of the step before."""
@@ -91,7 +93,7 @@ class Step:
     def still_gaining(self, promised: float | None) -> bool:
         """Whether one more full step would matter. Where convergence is only linear, the cost alone decides."""
         rate = self.rate(promised)
-        if not self.accepted or (rate is not None and rate > _FAST):
+        if self.attempt.is_last or not self.accepted or (rate is not None and rate > _FAST):
             return False
         return self.attempt.expected * (1.0 if rate is None else rate) > self.tolerance.enough
 

@@ -36,6 +36,8 @@ def count_nonzeros(system: System, graph: Graph, norms: np.ndarray) -> int:
     place, reached = np.repeat(np.arange(len(plan.order)), plan.widths), _reached(graph, plan)
     answers = system.each(_pairs, lambda k: (place[parts[k].columns], 1e-11 * norms[parts[k].columns]))
     for part, (large, nonzero) in zip(parts, answers, strict=True):
+        if part.pivot_count == 0:
+            continue
         filled = np.concatenate(
             [own[0] << 32 | own for own in reached[plan.first[part.fronts.start] : plan.first[part.fronts.stop]]]
         )

@@ -17,7 +17,7 @@ import numpy as np
 from blocks.cameras.model import INVERSE, MOST_PARAMETERS, call_model
 from blocks.geodesy import Frame
 from bundle.factor.rows import ABSENT, FREE, Jacobian, Tracks
-from bundle.model.losses import SQUARES, TAIL, left_out, weigh
+from bundle.model.losses import NO_COST, SQUARES, TAIL, Loss, curvature, left_out, total_of, weigh
 from bundle.numerics.simd import helper, kernel, pointer
 
 ROTATION, UP, REFRACTION, MOVABLE, ARM, ROW_SLOPE, ALL_ROUND, IS_HEAD = 3, 12, 15, 16, 22, 25, 26, 27
@@ -176,69 +176,72 @@ def _by_readout_and_offset(pose: Any, share: float, dx: float, dy: float, dz: fl
 
 
 @helper
-def _by_slot(rays: Rays, ray: int, slot: int, axis: int, out: Any) -> float:
-    """A derivative that `observe` has left, whitened but for the ray's weight."""
-    both = pointer(out, BY_PARAMETER + 2 * slot)
-    if len(rays.shape):
-        return rays.shape[ray, axis, 0] * both[0] + rays.shape[ray, axis, 1] * both[1]
-    return both[axis]
-
-
-@kernel
-def linearise(
-    tracks: Tracks,
-    rays: Rays,
-    points: np.ndarray,
-    loss: int,
-    width: float,
-    jacobian: Jacobian,
-    scale: np.ndarray,
-    out: np.ndarray,
+def fill_track(
+    tracks: Tracks, rays: Rays, track: int, points: np.ndarray, loss: Loss, jacobian: Jacobian, scale: np.ndarray, out: Any
 ) -> tuple[float, float]:
-    """Fill the weighted rows, and `scale` with what the loss or a removal has multiplied them by.
+    """Fill a track's weighted rows, and `scale` with what the loss or a removal has multiplied them by.
 
     Returns the cost, and the sum of squares of the rows as they are weighted. The two differ only under a robust loss.
     """
-    cost = squares = 0.0
-    for track in range(len(points)):
-        if jacobian.kind[track] == ABSENT:
-            continue
-        own_loss = SQUARES if loss == TAIL and jacobian.kind[track] != FREE else loss
-        if jacobian.kind[track] == FREE:
-            point = pointer(points, 3 * track)
+    if jacobian.kind[track] == FREE:
+        point, kind = pointer(points, 3 * track), loss.kind
+    else:
+        point = pointer(rays.retained_points, RETAINED * np.int64(rays.retained[track]))
+        kind = SQUARES if loss.kind == TAIL else loss.kind
+    beyond, cost, squares = rays.form[track] == BEYOND, NO_COST, 0.0
+    for ray in range(np.int64(tracks.ray_starts[track]), np.int64(tracks.ray_starts[track + 1])):
+        photo = np.int64(rays.photo[ray])
+        of_photo, slots = rays.tail_slots[photo, 0], pointer(rays.tail_slots, photo * rays.tail_slots.shape[1] + 1)
+        dx, dy, dz, _ = observe(rays, ray, point[0], point[1], point[2], beyond, of_photo, out)
+        arm, movable = pointer(rays.poses, photo * POSE + ARM), pointer(rays.poses, photo * POSE + MOVABLE)
+        dx, dy, dz = dx + arm[0], dy + arm[1], dz + arm[2]
+        vx, vy = rays.weight[ray] * out[RESIDUAL], rays.weight[ray] * out[RESIDUAL + 1]
+        square, along = vx * vx + vy * vy, 1.0
+        if not rays.use[ray]:
+            root = left_out(square)
         else:
-            point = pointer(rays.retained_points, RETAINED * np.int64(rays.retained[track]))
-        beyond = rays.form[track] == BEYOND
-        for ray in range(np.int64(tracks.ray_starts[track]), np.int64(tracks.ray_starts[track + 1])):
-            photo = np.int64(rays.photo[ray])
-            of_photo, slots = rays.tail_slots[photo, 0], pointer(rays.tail_slots, photo * rays.tail_slots.shape[1] + 1)
-            dx, dy, dz, _ = observe(rays, ray, point[0], point[1], point[2], beyond, of_photo, out)
-            arm = pointer(rays.poses, photo * POSE + ARM)
-            dx, dy, dz = dx + arm[0], dy + arm[1], dz + arm[2]
-            square = rays.weight[ray] ** 2 * (out[RESIDUAL] ** 2 + out[RESIDUAL + 1] ** 2)
-            if not rays.use[ray]:
-                scale[ray] = left_out(square)
-            else:
-                term, scale[ray] = weigh(square, own_loss, width)
-                cost += term
-                squares += square * scale[ray] ** 2
-            weight = rays.weight[ray] * scale[ray]
-            movable, first = pointer(rays.poses, photo * POSE + MOVABLE), tracks.tail_starts[ray]
+            cost, slope = weigh(cost, square, kind, loss.width)
+            root, squares = np.sqrt(slope), squares + square * slope
+            if loss.least_curvature < 1.0:
+                along = np.sqrt(max(curvature(square, slope, kind, loss.width), loss.least_curvature))
+        scale[ray], weight = root, rays.weight[ray] * root
+        # The rows are multiplied by the weight, and by `along` in the direction of the residual.
+        less = weight * (1.0 - along) / square if along < 1.0 else 0.0
+        mix = weight - less * vx * vx, -less * vx * vy, -less * vx * vy, weight - less * vy * vy
+        jacobian.rhs[ray, 0], jacobian.rhs[ray, 1] = -root / along * vx, -root / along * vy
+        for axis in range(2):
+            of_x, of_y = mix[2 * axis], mix[2 * axis + 1]
+            a = of_x * out[BY_POINT] + of_y * out[BY_POINT + 3]
+            b = of_x * out[BY_POINT + 1] + of_y * out[BY_POINT + 4]
+            c = of_x * out[BY_POINT + 2] + of_y * out[BY_POINT + 5]
+            by_point, by_pose = pointer(jacobian.point, 6 * ray + 3 * axis), pointer(jacobian.pose, 12 * ray + 6 * axis)
+            by_point[0], by_point[1], by_point[2] = a, b, c
+            by_pose[0], by_pose[1], by_pose[2] = -a * movable[0], -b * movable[1], -c * movable[2]
+            by_pose[3] = (b * dz - c * dy) * movable[3]
+            by_pose[4] = (c * dx - a * dz) * movable[4]
+            by_pose[5] = (a * dy - b * dx) * movable[5]
+        first = np.int64(tracks.tail_starts[ray])
+        tail, by_point = pointer(jacobian.tail, 2 * first), pointer(jacobian.point, 6 * ray)
+        if len(rays.shape):
+            s = pointer(rays.shape, 4 * ray)
+            top = mix[0] * s[0] + mix[1] * s[2], mix[0] * s[1] + mix[1] * s[3]
+            mix = top[0], top[1], mix[2] * s[0] + mix[3] * s[2], mix[2] * s[1] + mix[3] * s[3]
+        for k in range(of_photo):
+            x, y = out[BY_PARAMETER + 2 * slots[k]], out[BY_PARAMETER + 2 * slots[k] + 1]
+            tail[2 * k], tail[2 * k + 1] = mix[0] * x + mix[1] * y, mix[2] * x + mix[3] * y
+        for k in range(of_photo, tracks.tail_starts[ray + 1] - first):
+            way = pointer(point, 3 * (1 + k - of_photo))
             for axis in range(2):
-                at = BY_POINT + 3 * axis
-                a, b, c = weight * out[at], weight * out[at + 1], weight * out[at + 2]
-                jacobian.rhs[ray, axis] = -weight * out[RESIDUAL + axis]
-                by_point = pointer(jacobian.point, 6 * ray + 3 * axis)
-                by_point[0], by_point[1], by_point[2] = a, b, c
-                by_pose = pointer(jacobian.pose, 12 * ray + 6 * axis)
-                by_pose[0], by_pose[1], by_pose[2] = -a * movable[0], -b * movable[1], -c * movable[2]
-                by_pose[3] = (b * dz - c * dy) * movable[3]
-                by_pose[4] = (c * dx - a * dz) * movable[4]
-                by_pose[5] = (a * dy - b * dx) * movable[5]
-                for k in range(tracks.tail_starts[ray + 1] - first):
-                    if k < of_photo:
-                        jacobian.tail[first + k, axis] = weight * _by_slot(rays, ray, slots[k], axis, out)
-                    else:
-                        along = pointer(point, 3 * (1 + k - of_photo))
-                        jacobian.tail[first + k, axis] = a * along[0] + b * along[1] + c * along[2]
-    return cost, squares
+                row = pointer(by_point, 3 * axis)
+                tail[2 * k + axis] = row[0] * way[0] + row[1] * way[1] + row[2] * way[2]
+    return total_of(cost, loss.width), squares
+
+
+@kernel
+def fill_rows(
+    tracks: Tracks, rays: Rays, points: np.ndarray, loss: Loss, jacobian: Jacobian, scale: np.ndarray, out: np.ndarray
+) -> None:
+    """Of all tracks that take part, with their points not yet projected out."""
+    for track in range(len(points)):
+        if jacobian.kind[track] != ABSENT:
+            fill_track(tracks, rays, track, points, loss, jacobian, scale, out)

@@ -84,27 +84,23 @@ def _first_in_use(rays: Rays, first: int, end: int) -> int:
     return first
 
 
-@kernel
-def in_inverse_distance(tracks: Tracks, rays: Rays, points: np.ndarray, by_point: np.ndarray) -> None:
+@helper
+def in_inverse_distance(rays: Rays, track: int, first: int, end: int, points: np.ndarray, by_point: np.ndarray) -> None:
     """Turn the derivatives a by a far point's coordinates into those by two turns of n, and by ρ.
 
     A ray does not change along itself, so the derivative along n, which would cancel, is a · (C - C₀) instead.
     """
-    for track in range(len(points)):
-        if rays.form[track] == NEAR:
-            continue
-        first, end = np.int64(tracks.ray_starts[track]), np.int64(tracks.ray_starts[track + 1])
-        origin = centre(rays, _first_in_use(rays, first, end))
-        line = _along((points[track, 0], points[track, 1], points[track, 2]), -1.0, origin)
-        distance = np.sqrt(_dot(line, line))
-        one, other = _across(_unit(line))
-        for ray in range(first, end):
-            base = _along(centre(rays, ray), -1.0, origin)
-            for axis in range(2):
-                row = pointer(by_point, 6 * ray + 3 * axis)
-                a = distance * row[0], distance * row[1], distance * row[2]
-                row[0], row[1] = _dot(a, one), _dot(a, other)
-                row[2] = 0.0 if rays.form[track] == DIRECTION else -_dot(a, base)
+    origin = centre(rays, _first_in_use(rays, first, end))
+    line = _along((points[track, 0], points[track, 1], points[track, 2]), -1.0, origin)
+    distance = np.sqrt(_dot(line, line))
+    one, other = _across(_unit(line))
+    for ray in range(first, end):
+        base = _along(centre(rays, ray), -1.0, origin)
+        for axis in range(2):
+            row = pointer(by_point, 6 * ray + 3 * axis)
+            a = distance * row[0], distance * row[1], distance * row[2]
+            row[0], row[1] = _dot(a, one), _dot(a, other)
+            row[2] = 0.0 if rays.form[track] == DIRECTION else -_dot(a, base)
 
 
 @helper

@@ -5,7 +5,8 @@ Its items in the store are
     rays-k       `Measurements`, and
     origin-k     `Origin`, which never change
     state-k      `State`
-    trial-k      the state after a step that is not yet accepted
+    trial-k      the state after a step that is not yet accepted, and
+    remembered-k the one to go back to if several steps come to nothing
     findings-k   what the tests have found on its rays
     jacobian-k   `Linearised`, which is kept only where memory allows, and is otherwise computed again
     hats-k       `Hats`, which the last inversion has left
@@ -20,14 +21,16 @@ import numpy as np
 from blocks.cameras import MODELS
 from blocks.cameras.camera import definition_of
 from blocks.cameras.model import OUT_SIZE
-from bundle.factor import tracks as on_tracks
 from bundle.factor.matrix import RayMatrix
 from bundle.factor.rows import ABSENT, FREE, GIVEN, Jacobian, Tracks, empty_jacobian, pick
 from bundle.factor.tasks import tracks_of
+from bundle.model.losses import Loss
 from bundle.model.marks import Findings, Marks, Use
-from bundle.model.rays import collinearity, far_points, warping
+from bundle.model.rays import warping
 from bundle.model.rays.collinearity import NEAR, Rays
+from bundle.model.rays.linearisation import Sums, linearise
 from bundle.model.rays.tie_points import ELIMINATED, SOUND
+from ordering.plan import ranges
 from storage import Store
 
 
@@ -69,10 +72,15 @@ class View(NamedTuple):
     cameras: np.ndarray
     retained_points: np.ndarray
     weighting: np.ndarray
-    """The loss, its width in sigmas, what all sigmas are multiplied by, and then perhaps the same for each class."""
+    """The `Loss`, what all sigmas are multiplied by, and then perhaps the same for each class."""
     warp: np.ndarray = np.zeros(0, np.int64)
     warps: np.ndarray = np.zeros((0, 0))
     """As `warping.unwarp` takes them; empty if no image is warped."""
+
+    @property
+    def loss(self) -> Loss:
+        kind, width, least_curvature = self.weighting[:3].tolist()
+        return Loss(int(kind), width, least_curvature)
 
     @staticmethod
     def none() -> "View":
@@ -105,19 +113,17 @@ class Linearised(NamedTuple):
 
     def residuals(self, rays: np.ndarray | slice) -> np.ndarray:
         """(n, 2): measured minus adjusted, in sigmas, of rays whose tracks take part."""
-        return self.jacobian.rhs[rays] / self.scale[rays, None]
+        rhs = self.jacobian.rhs  # `take` is several times as fast as an index
+        is_list = isinstance(rays, np.ndarray) and rays.dtype != bool
+        return (rhs.take(rays, axis=0) if is_list else rhs[rays]) / self.scale[rays][:, None]
 
 
-class Sums(NamedTuple):
-    """What a linearisation comes to."""
+class Settling(NamedTuple):
+    """How a linearisation deals with the points that lie beside their own minima."""
 
-    cost: float
-    squares: float
-    """As `collinearity.linearise` returns them."""
-    gain: float
-    """What the points would take off the cost if the nodes stayed."""
-    gradient: np.ndarray
-    column_squares: np.ndarray
+    most_gain: float
+    adjust: Callable[[Rays, np.ndarray, np.ndarray], None]
+    """Is given the rays, a mask of the points that would gain more, and `Linearised.scale`. It changes the state."""
 
 
 class Hats(NamedTuple):
@@ -151,13 +157,13 @@ class Subblock:
 
     @cached_property
     def state(self) -> State:
-        return self._read_state("state")
+        return self.read_state("state")
 
     @cached_property
     def trial(self) -> State:
-        return self._read_state("trial")
+        return self.read_state("trial")
 
-    def _read_state(self, item: str) -> State:
+    def read_state(self, item: str) -> State:
         arrays = self.store.get(f"{item}-{self.k}")
         return State(arrays["points"], arrays["status"], arrays["form"], arrays["use"], pick(View, arrays))
 
@@ -211,7 +217,7 @@ class Subblock:
     def weights(self, state: State | None = None) -> np.ndarray:
         """1 / sigma of each ray."""
         fixed, weighting = self.measurements, (self.state if state is None else state).view.weighting
-        factor, of_classes = weighting[2], weighting[3:]
+        factor, of_classes = weighting[3], weighting[4:]
         weight = fixed.weight / of_classes[fixed.noise_class] if len(of_classes) else fixed.weight
         return weight if factor == 1.0 else weight / factor
 
@@ -219,7 +225,7 @@ class Subblock:
         """For the kernels, in its state or in another."""
         state, fixed, models = self.state if state is None else state, self.measurements, list(MODELS)
         addresses = np.zeros(len(models), np.int64)
-        for model in np.unique(fixed.model).tolist():
+        for model in set(fixed.model.tolist()):
             addresses[model] = definition_of(models[model]).address
         xy = fixed.xy
         if len(state.view.warp):
@@ -246,19 +252,26 @@ class Subblock:
         turned_back = np.linalg.inv(shape[rays]) if len(shape) else np.eye(2)
         return turned_back / self.weights()[rays, None, None]
 
-    def linearise(self, state: State, reuse: Linearised | None = None) -> tuple[Linearised, Sums]:
-        """At a state, overwriting `reuse`. The result is cached."""
-        kind = np.where(state.status == SOUND, np.where(self.is_tie_point, FREE, GIVEN), ABSENT).astype(np.int8)
-        jacobian = empty_jacobian(self.tracks, kind) if reuse is None else reuse.jacobian._replace(kind=kind)
-        scale, (gradient, column_squares) = np.zeros(len(state.use)), np.zeros((2, self.measurements.columns[0]))
-        loss, width = int(state.view.weighting[0]), float(state.view.weighting[1])
-        rays, out = self.rays(state), np.empty(OUT_SIZE)
-        cost, squares = collinearity.linearise(self.tracks, rays, state.points, loss, width, jacobian, scale, out)
-        if state.form.any():
-            far_points.in_inverse_distance(self.tracks, rays, state.points, jacobian.point)
-        gain = on_tracks.orthonormalise(self.tracks, jacobian, gradient, column_squares)
+    def linearise(
+        self, state: State, reuse: Linearised | None = None, stride: int = 0, settling: Settling | None = None, rays: Rays | None = None
+    ) -> tuple[Linearised, Sums]:
+        """At a state, overwriting `reuse`. The result is cached. `stride` is as in `Sums`."""
+        tracks, rays, loss, out = self.tracks, rays or self.rays(state), state.view.loss, np.empty(OUT_SIZE)
+        kind, waiting = self._kinds(state), np.ones(len(state.points), bool)
+        jacobian = empty_jacobian(tracks, kind) if reuse is None else reuse.jacobian._replace(kind=kind)
+        scale, sums = np.zeros(len(state.use)), Sums.blank(self.measurements.columns[0], len(state.use), stride)
+        most_gain = np.inf if settling is None else settling.most_gain
+        linearise(tracks, rays, state.points, loss, waiting, most_gain, jacobian, scale, sums, out)
+        if settling is not None and waiting.any():
+            settling.adjust(rays, waiting, scale)
+            kind[:] = self._kinds(state)
+            scale[ranges(tracks.ray_starts[:-1][lost := waiting & (kind == ABSENT)], self.ray_counts[lost])] = 0.0
+            linearise(tracks, rays, state.points, loss, waiting, np.inf, jacobian, scale, sums, out)
         self.store.cache(f"jacobian-{self.k}", jacobian._asdict() | {"scale": scale})
-        return Linearised(jacobian, scale), Sums(cost, squares, gain, gradient, column_squares)
+        return Linearised(jacobian, scale), sums
+
+    def _kinds(self, state: State) -> np.ndarray:
+        return np.where(self.is_tie_point, np.int8(FREE), np.int8(GIVEN)) * (state.status == SOUND)
 
     def cached(self, *, from_disk: bool) -> Linearised | None:
         arrays = self.store.cached(f"jacobian-{self.k}", from_disk=from_disk)

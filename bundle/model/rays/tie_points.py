@@ -6,6 +6,8 @@ import numpy as np
 
 from blocks.cameras.kernels import unit_ray
 from bundle.factor.rows import Tracks
+from bundle.model.losses import NO_COST, Loss, curvature, total_of, weigh
+from bundle.model.poses import on_an_arc
 from bundle.model.rays.collinearity import (
     ALL_ROUND,
     BEYOND,
@@ -32,6 +34,9 @@ MOST_DIVERGENCE = float(np.radians(5.0))
 """Rays that part by more meet behind the cameras. Less, poor start values or a poorly known lens can explain."""
 VERY_FAR = 1e15
 """A distance that stands for infinity, in any unit."""
+_LONG_STEP = 0.03  # of the distance from a camera
+_MOST_STEPS, _LEAST_CURVATURE = 10, 0.1  # for a point by itself
+_on_an_arc = helper(on_an_arc)
 
 
 @helper
@@ -79,8 +84,8 @@ def ray_direction(rays: Rays, ray: int, out: np.ndarray) -> tuple[float, float, 
 
 
 @kernel
-def ray_directions(rays: Rays, directions: np.ndarray, out: np.ndarray) -> None:
-    for ray in range(len(directions)):
+def ray_directions(rays: Rays, chosen: np.ndarray, directions: np.ndarray, out: np.ndarray) -> None:
+    for ray in chosen:
         directions[ray, 0], directions[ray, 1], directions[ray, 2] = ray_direction(rays, ray, out)
 
 
@@ -106,7 +111,8 @@ def settle(
     out: np.ndarray,
 ) -> None:
     """Give each near tie point its status. One that has no value, or was set aside, is first intersected, if
-    `directions` are given; `misses` then counts for each photo the rays that pass a sound point by more than 6 degrees.
+    `directions` are given. Unless `misses` is empty, it counts for each photo the rays that pass a sound point by more
+    than 6 degrees.
     """
     n = local(9, 0.0)
     for track in range(len(points)):
@@ -131,7 +137,7 @@ def settle(
             x, y, z = solve_3(n)
             p[0], p[1], p[2] = origin[0] + x, origin[1] + y, origin[2] + z
             status[track] = status_at(rays, first, end, p[0], p[1], p[2], LEAST_SINE, out)
-        for ray in range(first, end):
+        for ray in range(first, end if len(misses) else first):
             d, centre = pointer(directions, 3 * ray), pointer(rays.poses, rays.photo[ray] * POSE)
             x, y, z = p[0] - centre[0], p[1] - centre[1], p[2] - centre[2]
             along = d[0] * x + d[1] * y + d[2] * z
@@ -148,20 +154,25 @@ def add_row(n: Any, weight: float, a: float, b: float, c: float, v: float) -> fl
 
 
 @helper
-def _fit(rays: Rays, scale: np.ndarray, first: int, end: int, x: float, y: float, z: float, n: Any, out: Any) -> float:
-    """A point's sum of squares, infinite behind a camera, and its normal equations."""
-    cost = 0.0
+def _fit(rays: Rays, loss: Loss, first: int, end: int, x: float, y: float, z: float, n: Any, out: Any) -> float:
+    """A point's cost, infinite behind a camera, and its normal equations with the loss's curvature."""
+    cost = NO_COST
     for k in range(9):
         n[k] = 0.0
     for ray in range(first, end):
         if rays.use[ray]:
             if not observe(rays, ray, x, y, z, False, 0, out)[3] < 0.0:
                 return np.inf
-            weight = (rays.weight[ray] * scale[ray]) ** 2
-            for side in range(2):
-                at = BY_POINT + 3 * side
-                cost += add_row(n, weight, out[at], out[at + 1], out[at + 2], out[RESIDUAL + side])
-    return cost
+            vx, vy, by_x, by_y = out[RESIDUAL], out[RESIDUAL + 1], pointer(out, BY_POINT), pointer(out, BY_POINT + 3)
+            weight, size = rays.weight[ray] ** 2, vx * vx + vy * vy
+            cost, slope = weigh(cost, weight * size, loss.kind, loss.width)
+            add_row(n, weight * slope, by_x[0], by_x[1], by_x[2], vx)
+            add_row(n, weight * slope, by_y[0], by_y[1], by_y[2], vy)
+            along = max(curvature(weight * size, slope, loss.kind, loss.width), _LEAST_CURVATURE)
+            if along < 1.0:
+                a, b, c = vx * by_x[0] + vy * by_y[0], vx * by_x[1] + vy * by_y[1], vx * by_x[2] + vy * by_y[2]
+                add_row(n, weight * slope * (along - 1.0) / size, a, b, c, 0.0)
+    return total_of(cost, loss.width)
 
 
 @helper
@@ -174,62 +185,83 @@ def _stretch(dx: float, dy: float, dz: float, x: float, y: float, z: float) -> f
 
 
 @kernel
-def move_points(
+def follow(
     tracks: Tracks,
     rays: Rays,
     before: np.ndarray,
-    scale: np.ndarray,
+    of_nodes: np.ndarray,
     steps: np.ndarray,
     points: np.ndarray,
     status: np.ndarray,
-    out: np.ndarray,
+    is_long: np.ndarray,
 ) -> None:
-    """Follow the photos from the poses `before`. A long step is not trusted: that point is adjusted by itself,
-    and its sum of squares for each ray takes the place of its step. It may end with no base, or behind a camera.
-    Far points are left as they are.
+    """The near points follow the photos from the poses `before`, each on an arc like its first station's.
+
+    A long step is not trusted. That point stays and is noted in `is_long`, and its step becomes the place that it
+    leads to.
     """
-    n = local(9, 0.0)
     for track in range(len(points)):
         if rays.retained[track] >= 0 or status[track] != SOUND or rays.form[track] != NEAR:
             continue
         first, end = np.int64(tracks.ray_starts[track]), np.int64(tracks.ray_starts[track + 1])
-        p, s = pointer(points, 3 * track), pointer(steps, 3 * track)
+        p, s, turn = pointer(points, 3 * track), pointer(steps, 3 * track), pointer(of_nodes, tracks.pose[first] + 3)
+        x, y, z = _on_an_arc(s[0], s[1], s[2], turn[0], turn[1], turn[2])
         # The step is judged from the camera for which it is longest against the distance.
-        longest, seen_from = 0.0, int(first)
+        longest, seen_from = _LONG_STEP**2, -1
         for ray in range(first, end):
             old, new = pointer(before, rays.photo[ray] * POSE), pointer(rays.poses, rays.photo[ray] * POSE)
-            step = (s[0] + old[0] - new[0]) ** 2 + (s[1] + old[1] - new[1]) ** 2 + (s[2] + old[2] - new[2]) ** 2
+            step = (x + old[0] - new[0]) ** 2 + (y + old[1] - new[1]) ** 2 + (z + old[2] - new[2]) ** 2
             distance = (p[0] - old[0]) ** 2 + (p[1] - old[1]) ** 2 + (p[2] - old[2]) ** 2
-            if not step <= max(longest, 1e-3) * distance:
+            if not step <= longest * distance:
                 longest, seen_from = step / distance, ray
-        if longest == 0.0:
-            p[0], p[1], p[2] = p[0] + s[0], p[1] + s[1], p[2] + s[2]
+        if seen_from < 0:
+            p[0], p[1], p[2] = p[0] + x, p[1] + y, p[2] + z
             continue
         old, new = pointer(before, rays.photo[seen_from] * POSE), pointer(rays.poses, rays.photo[seen_from] * POSE)
         dx, dy, dz = p[0] - old[0], p[1] - old[1], p[2] - old[2]
-        sx, sy, sz = s[0] + old[0] - new[0], s[1] + old[1] - new[1], s[2] + old[2] - new[2]
-        stretch = _stretch(dx, dy, dz, sx, sy, sz)
-        ax, ay, az = new[0] + dx + stretch * sx, new[1] + dy + stretch * sy, new[2] + dz + stretch * sz
-        x, y, z, best, length = p[0], p[1], p[2], np.inf, 1.0
-        for attempt in range(7):  # where it was; where the step leads; then steps of its own, from the best so far
-            cost = _fit(rays, scale, first, end, x, y, z, n, out)
+        x, y, z = x + old[0] - new[0], y + old[1] - new[1], z + old[2] - new[2]
+        stretch, is_long[track] = _stretch(dx, dy, dz, x, y, z), True
+        s[0], s[1], s[2] = new[0] + dx + stretch * x, new[1] + dy + stretch * y, new[2] + dz + stretch * z
+
+
+@kernel
+def adjust(
+    tracks: Tracks,
+    rays: Rays,
+    chosen: np.ndarray,
+    leads: np.ndarray,
+    loss: Loss,
+    enough: float,
+    points: np.ndarray,
+    status: np.ndarray,
+    costs: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Adjust each chosen near point by itself, until it would gain less than `enough`. It begins at its lead, or where
+    it is if the lead is behind a camera. It may end with no base, or behind a camera. `costs` gets its cost for each of
+    its rays.
+    """
+    n = local(9, 0.0)
+    for at in range(len(chosen)):
+        track = chosen[at]
+        first, end = np.int64(tracks.ray_starts[track]), np.int64(tracks.ray_starts[track + 1])
+        p, camera = pointer(points, 3 * track), pointer(rays.poses, rays.photo[first] * POSE)
+        x, y, z, best = leads[track, 0], leads[track, 1], leads[track, 2], np.inf
+        sx = sy = sz = length = 0.0
+        for _ in range(_MOST_STEPS):
+            cost = _fit(rays, loss, first, end, x, y, z, n, out)
             if cost < best:
-                p[0], p[1], p[2], gained, best, length = x, y, z, best - cost, cost, 1.0
+                p[0], p[1], p[2], best, length = x, y, z, cost, 1.0
                 sx, sy, sz = solve_3(n)
-                if attempt > 1 and gained < 1e-3 * best:
+                if not sx * n[6] + sy * n[7] + sz * n[8] > enough:
                     break
-            elif attempt > 1:
-                length *= 0.25
-            if attempt == 0:
-                x, y, z = ax, ay, az
             else:
-                stretch = length * _stretch(
-                    p[0] - new[0], p[1] - new[1], p[2] - new[2], length * sx, length * sy, length * sz
-                )
-                x, y, z = p[0] + stretch * sx, p[1] + stretch * sy, p[2] + stretch * sz
-        s[0] = best / (end - first)
+                length *= 0.25
+            way = p[0] - camera[0], p[1] - camera[1], p[2] - camera[2]
+            stretch = length * _stretch(way[0], way[1], way[2], length * sx, length * sy, length * sz)
+            x, y, z = p[0] + stretch * sx, p[1] + stretch * sy, p[2] + stretch * sz
         found = status_at(rays, first, end, p[0], p[1], p[2], _MARGIN_TO_STAY * LEAST_SINE, out)
-        status[track] = BEHIND if best == np.inf else found
+        status[track], costs[at] = BEHIND if best == np.inf else found, best / (end - first)
 
 
 @helper

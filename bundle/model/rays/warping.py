@@ -16,7 +16,7 @@ import numpy as np
 from blocks.cameras.model import call_model
 from bundle.factor.rows import ABSENT, Jacobian, Tracks
 from bundle.model.rays.collinearity import Rays
-from bundle.numerics.simd import add_scaled, dot, helper, kernel, local, pointer
+from bundle.numerics.simd import add_scaled, add_two, dot, helper, kernel, local, pointer
 
 DEGREE = 4
 DEGREES = np.array([(i, total - i) for total in range(DEGREE + 1) for i in range(total + 1)])
@@ -135,25 +135,10 @@ def fill_columns(
                 _fill_row(row, first, shapes, u, v, size * of_x, size * of_y)
                 by_centre = pointer(jacobian.pose, 12 * ray + 6 * axis)
                 row[first[0] + READOUT] = share * dot(by_centre, pointer(record, VELOCITY), 3)
-                for k in range(3):
-                    add_scaled(pointer(taken, k * count), jacobian.point[ray, axis, k], row, count)
+            of_ray, q = pointer(columns, 2 * count * (ray - first_ray)), pointer(jacobian.point, 6 * ray)
+            for k in range(3):
+                add_two(pointer(taken, k * count), q[k], of_ray, q[3 + k], pointer(of_ray, count), count)
         for at in range(2 * start, 2 * end):
             row, q = pointer(columns, count * (at - 2 * first_ray)), pointer(jacobian.point, 3 * at)
-            for k in range(3):
-                add_scaled(row, -q[k], pointer(taken, k * count), count)
-
-
-@kernel
-def spread_columns(tracks: Tracks, jacobian: Jacobian, first_ray: int, columns: np.ndarray, y: np.ndarray) -> None:
-    """y += Jᵀ columns, for the rays from one on. y is (the partition's columns, n)."""
-    count = y.shape[1]
-    for ray in range(first_ray, first_ray + len(columns)):
-        for axis in range(2):
-            row = pointer(columns, count * (2 * (ray - first_ray) + axis))
-            for k in range(6):
-                add_scaled(
-                    pointer(y, count * (np.int64(tracks.pose[ray]) + k)), jacobian.pose[ray, axis, k], row, count
-                )
-            for entry in range(tracks.tail_starts[ray], tracks.tail_starts[ray + 1]):
-                column = np.int64(tracks.tail_columns[entry])
-                add_scaled(pointer(y, count * column), jacobian.tail[entry, axis], row, count)
+            add_two(row, -q[0], taken, -q[1], pointer(taken, count), count)
+            add_scaled(row, -q[2], pointer(taken, 2 * count), count)

@@ -68,7 +68,7 @@ def our_triangle(tracks, jacobian, tails, solver):
         rays, entries = layout.ray_order, ranges(layout.ray_order * tails, np.full(len(tracks.pose), tails))
         orders = layout.track_order, rays, rays, entries, rays, layout.track_order
         ordered = Jacobian(*(values[order] for values, order in zip(jacobian, orders, strict=True)))
-        on_tracks.orthonormalise(layout.tracks, ordered, np.zeros(size), np.zeros(size))
+        on_tracks.orthonormalise(layout.tracks, ordered)
         assert layout.fronts.joint.any()
         return {"values": ordered._asdict()}
 
