@@ -47,12 +47,16 @@ def make_model(name, folder):
     block = as_a_model(bundle.adjust(block, **CAUCHY, max_iterations=1).block, folder / "any camera")
     ((key, camera),) = block.cameras.items()
     given = {"f": camera.parameters.get("fx"), **camera.parameters}
-    values = {term: given.get(term) or 1e-9 for term in ("f", "cx", "cy", "k1", "k2")}  # a term of 0 would not be written
+    values = {
+        term: given.get(term) or 1e-9 for term in ("f", "cx", "cy", "k1", "k2")
+    }  # a term of 0 would not be written
     nominal = bundle.Camera("radial", values, camera.width, camera.height, estimate=("f", "k1", "k2"))
     block = replace(block, cameras={key: nominal})
     result = bundle.adjust(as_a_model(block, folder / "all points"), **CAUCHY)
     placed = np.isin(block.points.names.tolist(), result.points["point"][np.isfinite(result.points["X"])])
-    return as_a_model(replace(block, observations=block.observations.take(placed[block.observations.point])), folder / "model")
+    return as_a_model(
+        replace(block, observations=block.observations.take(placed[block.observations.point])), folder / "model"
+    )
 
 
 def ceres(folder, width):
@@ -88,7 +92,9 @@ def models(names, with_ceres):
             whole, result = timed(partial(bundle.adjust, block))
             of_ceres = apart(ceres, model, width) if with_ceres else np.nan
         peer = f"{len(block.observations):,}", theirs, their_iterations
-        solves.append((name, *peer, solved.iterations, f"{cost / their_cost:.4f}", seconds / theirs, reflected / theirs))
+        solves.append(
+            (name, *peer, solved.iterations, f"{cost / their_cost:.4f}", seconds / theirs, reflected / theirs)
+        )
         jobs.append((name, whole, whole / theirs, of_ceres, whole / of_ceres, result.factorizations, result.verdict))
     ratios = "our cost / its", "cholesky / pyTheia", "householder / pyTheia"
     header("Cauchy solve", "measurements", "pyTheia, s", "its iterations", "ours", *ratios)

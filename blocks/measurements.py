@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from blocks.block import BATCH, Observations, Points
+from blocks.compiling import compiled
 from blocks.errors import InputError
 from blocks.reading import Reading
 
@@ -93,7 +93,7 @@ def _keys(observations: Observations, first: int) -> np.ndarray:
     return keys
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _mark(point: np.ndarray, photo: np.ndarray, seen: np.ndarray) -> None:
     """Each point has 63 bits for its photos to hash to. Bit 0 is set where two of them meet."""
     for row in range(len(point)):

@@ -5,16 +5,16 @@ Arrow's own hash table cannot be kept from one batch to the next. This one holds
 
 import numpy as np
 import pyarrow as pa
-from numba import njit
 
 from blocks import limits
+from blocks.compiling import compiled
 from blocks.errors import InputError
 from blocks.names import Names
 
 _GROUP = 64
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _look_up(
     text: np.ndarray,
     bounds: np.ndarray,
@@ -66,7 +66,7 @@ def _look_up(
     return count
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _move(old: np.ndarray, slots: np.ndarray) -> None:
     mask = len(slots) - 1
     for slot in old:

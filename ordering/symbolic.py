@@ -10,12 +10,15 @@ from typing import Any
 import numpy as np
 from numba import njit
 
+_FEW = 100  # elements in each of a kernel's arrays, which Python is through with before compiled code is loaded
+
 
 def _kernel(function: Callable[..., Any]) -> Any:
     try:
-        return njit(cache=True, nogil=True)(function)
+        compiled = njit(cache=True, nogil=True)(function)
     except RuntimeError:  # Numba finds no folder that it may write in, so each process compiles anew
-        return njit(nogil=True)(function)
+        compiled = njit(nogil=True)(function)
+    return lambda *arrays: (function if max(map(len, arrays)) < _FEW else compiled)(*arrays)
 
 
 @_kernel

@@ -1,12 +1,12 @@
 """From rays to measurements and back, for any model, by Newton's method on its residual."""
 
 import numpy as np
-from numba import njit
 
 from blocks.cameras.model import INVERSE, OUT_SIZE, call_model
+from blocks.compiling import compiled
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def direction(
     address: int, values: np.ndarray, camera: int, x: float, y: float, out: np.ndarray
 ) -> tuple[float, float]:
@@ -33,7 +33,7 @@ def direction(
     return u, v
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def unit_ray(
     address: int, values: np.ndarray, camera: int, all_round: bool, x: float, y: float, out: np.ndarray
 ) -> tuple[float, float, float]:
@@ -46,7 +46,7 @@ def unit_ray(
     return u * scale, v * scale, -scale
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def directions(address: int, values: np.ndarray, all_round: bool, xy: np.ndarray) -> np.ndarray:
     rays, out = np.empty((len(xy), 3)), np.empty(OUT_SIZE)
     for i in range(len(xy)):
@@ -54,7 +54,7 @@ def directions(address: int, values: np.ndarray, all_round: bool, xy: np.ndarray
     return rays
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def project_all_round(address: int, values: np.ndarray, in_camera: np.ndarray) -> np.ndarray:
     """For a panorama, whose first two parameters are its size: its residual at the centre says where a ray lies."""
     xy, out = np.empty((len(in_camera), 2)), np.empty(OUT_SIZE)
@@ -65,7 +65,7 @@ def project_all_round(address: int, values: np.ndarray, in_camera: np.ndarray) -
     return xy
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def project(address: int, values: np.ndarray, in_camera: np.ndarray) -> np.ndarray:
     xy, out = np.empty((len(in_camera), 2)), np.empty(OUT_SIZE)
     x_axis = y_axis = 0.0

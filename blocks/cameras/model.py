@@ -21,8 +21,10 @@ from functools import cached_property
 from typing import Any
 
 from llvmlite import ir
-from numba import cfunc, types
+from numba import types
 from numba.extending import intrinsic
+
+from blocks.compiling import with_an_address
 
 MOST_PARAMETERS = 27
 OUT_SIZE = 8 + 2 * (MOST_PARAMETERS + 10)
@@ -48,7 +50,7 @@ class Model:
 
     @cached_property
     def _compiled(self) -> Any:
-        return cfunc(_SIGNATURE, cache=True, error_model="numpy")(self.residual)
+        return with_an_address(_SIGNATURE)(self.residual)
 
     @property
     def address(self) -> int:

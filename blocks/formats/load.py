@@ -16,6 +16,7 @@ from blocks.block import Block, Navigation
 from blocks.camera_settings import with_camera_settings
 from blocks.errors import InputError
 from blocks.formats.common.systems import known_system, stated_system
+from blocks.formats.photos.unmatched import Unmatched
 from blocks.formats.recognise import recognise
 from blocks.formats.sides import merging
 from blocks.formats.sides.assumed import with_chosen_sigmas
@@ -119,14 +120,7 @@ def read(
     if crs is not None:
         known_system(crs)
     try:
-        kind, found = recognise(Path(path))
-        if camera is not None and kind != "loose":
-            raise InputError("it has cameras of its own; leave --camera out, or convert it and edit block.toml", path)
-        if kind == "photos":
-            raise InputError("it holds photos, which have no tie points yet; run aerobundle match on it first", path)
-        if tie_points is not None and kind != "database":
-            raise InputError("its tie points are made already; leave --tie-points out", path)
-        block = _read(kind, found, reading)
+        block = path.block(reading) if isinstance(path, Unmatched) else _recognised(Path(path), reading)
         for side in reading.systems:
             if not getattr(reading, side):
                 raise InputError(f"--{side}-crs is for side files, and there is none; add --{side}, or leave it out")
@@ -147,6 +141,17 @@ def read(
         reading.assume(f"The cameras' {free} are estimated, since the format does not say; choose with --estimate.")
     pa.default_memory_pool().release_unused()
     return replace(_spilled(block, reading), notes=tuple(reading.notes), sources=tuple(reading.sources))
+
+
+def _recognised(path: Path, reading: Reading) -> Block:
+    kind, found = recognise(path)
+    if reading.camera is not None and kind != "loose":
+        raise InputError("it has cameras of its own; leave --camera out, or convert it and edit block.toml", path)
+    if kind == "photos":
+        raise InputError("it holds photos, which have no tie points yet; run aerobundle match on it first", path)
+    if reading.tie_points is not None and kind != "database":
+        raise InputError("its tie points are made already; leave --tie-points out", path)
+    return _read(kind, found, reading)
 
 
 def _read(kind: str, path: Path, reading: Reading) -> Block:

@@ -10,8 +10,6 @@ from os import PathLike
 from pathlib import Path, PureWindowsPath
 from typing import NamedTuple
 
-import h5py
-
 from blocks.formats.common.signs import loose_files
 from blocks.formats.common.xml_tree import xml_pieces
 from blocks.formats.own.folder import find_table
@@ -185,6 +183,8 @@ def own_extent(path: str | PathLike[str]) -> Extent:
     try:
         kind, found = recognise(Path(path))
         if kind == "hdf5":
+            import h5py
+
             with h5py.File(found, "r") as file:
                 counted = "observations/photo", "points/names/ends", "photos/camera"
                 tables = "points/names/text", "points/position"

@@ -3,15 +3,27 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from blocks.cameras import Camera
 from blocks.errors import InputError
 from blocks.formats.photos.cameras import GUESSED_FOCAL
 from blocks.formats.projects.colmap.model import from_camera
 
-_BYTES_PER_PIXEL = 300
-"""What one thread of SIFT takes, since it doubles the image and keeps all its levels of scale."""
+_BYTES_PER_PIXEL = 75
+"""What one thread of SIFT takes for a pixel of its first octave, since it keeps all the levels of scale."""
+_DOUBLED_UP_TO = 1200
+"""Pixels along the longer side. COLMAP doubles every image, for four times the time and memory. In a larger one it then
+finds so many features that it drops the finest again.
+"""
+
+
+class Lens(NamedTuple):
+    camera: Camera
+    number: int
+    """In the database."""
+    threads: int
+    """That can find features in its images side by side."""
 
 
 def installed() -> Any:
@@ -56,23 +68,39 @@ def add_camera(database: Path, camera: Camera) -> int:
         return opened.write_camera(own)
 
 
+def _reduced(camera: Camera, image_size: int) -> tuple[float, int]:
+    """The pixels of this camera's images in their first octave, and that octave."""
+    width, height = camera.width or 1, camera.height or 1
+    longer = min(max(width, height), image_size)
+    first_octave = -1 if longer <= _DOUBLED_UP_TO else 0
+    return width * height * (longer / max(width, height) / 2**first_octave) ** 2, first_octave
+
+
 def threads_that_fit(threads: int, camera: Camera, image_size: int) -> int:
     """For finding features in this camera's images, within the memory that is free."""
     import psutil
 
-    width, height = camera.width or 1, camera.height or 1
-    pixels = width * height * min(image_size / max(width, height), 1) ** 2
-    return max(min(threads, int(psutil.virtual_memory().available / (_BYTES_PER_PIXEL * pixels))), 1)
+    needed = _BYTES_PER_PIXEL * _reduced(camera, image_size)[0]
+    return max(min(threads, int(psutil.virtual_memory().available / needed)), 1)
 
 
-def extract(database: Path, photos: Path, names: Sequence[str], camera: int, image_size: int, threads: int) -> None:
+def _device(pycolmap: Any) -> Any:
+    """Its own choice is CUDA whenever it was built with that, even on a machine with no such card."""
+    return pycolmap.Device.cuda if pycolmap.has_cuda and pycolmap.get_num_cuda_devices() > 0 else pycolmap.Device.cpu
+
+
+def extract(database: Path, photos: Path, names: Sequence[str], lens: Lens, image_size: int) -> None:
     with _quietly(database) as pycolmap:
+        # A second orientation repeats a feature, for a fifth more of all the work and hardly a track more.
+        sift = pycolmap.SiftExtractionOptions(first_octave=_reduced(lens.camera, image_size)[1], max_num_orientations=1)
+        options = pycolmap.FeatureExtractionOptions(max_image_size=image_size, num_threads=lens.threads, sift=sift)
         pycolmap.extract_features(
             database,
             photos,
             image_names=list(names),
-            reader_options=pycolmap.ImageReaderOptions(existing_camera_id=camera),
-            extraction_options=pycolmap.FeatureExtractionOptions(max_image_size=image_size, num_threads=threads),
+            reader_options=pycolmap.ImageReaderOptions(existing_camera_id=lens.number),
+            extraction_options=options,
+            device=_device(pycolmap),
         )
 
 
@@ -85,4 +113,5 @@ def match(database: Path, pair_list: Path, threads: int) -> None:
             matching_options=pycolmap.FeatureMatchingOptions(num_threads=threads),
             pairing_options=pycolmap.ImportedPairingOptions(match_list_path=pair_list),
             verification_options=verification,
+            device=_device(pycolmap),
         )

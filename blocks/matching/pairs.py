@@ -35,9 +35,9 @@ class Footprints(NamedTuple):
     """Of a circle about the centre that holds what the photo sees; infinite if that is not known."""
 
 
-def footprints(photos: Sequence[Tags], cameras: Sequence[Camera]) -> Footprints:
-    """`cameras` has one entry for each photo."""
-    station = in_plan(navigation.positions(photos))
+def footprints(photos: Sequence[Tags], cameras: Sequence[Camera], stations: np.ndarray | None = None) -> Footprints:
+    """`cameras` has one entry for each photo. `stations` take the place of the tags' positions."""
+    station = in_plan(navigation.positions(photos)) if stations is None else stations
     height = navigation.relative_altitudes(photos)
     height[~(height >= _LEAST_HEIGHT)] = np.nan
     axis = -rotations.from_rph(navigation.attitudes(photos)[0])[:, :, 2]

@@ -1,31 +1,38 @@
 """Matching a folder of photos. Work is done in batches, each of which is kept, so a stopped run loses at most one."""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
+from blocks import geodesy
 from blocks.errors import InputError
+from blocks.formats.common.systems import is_geographic
+from blocks.formats.load import read
 from blocks.formats.photos.cameras import cameras_of
 from blocks.formats.photos.folder import image_names, reason_of, scan
+from blocks.formats.photos.headings import in_plan
 from blocks.formats.photos.inventory import INVENTORY, Inventory, read_inventory, write_inventory
 from blocks.formats.photos.navigation import exposure_times
 from blocks.formats.photos.tags import DAMAGE, opened_image
+from blocks.formats.photos.unmatched import Unmatched
 from blocks.matching import colmap, pairs, store
 from blocks.reading import Reading
 
 IMAGE_SIZE = 3200
-"""Pixels along the longer side, to which a larger image is reduced for finding its features. It is COLMAP's choice."""
+"""Pixels along the longer side, to which a larger image is reduced for finding its features."""
 NEIGHBOURS = 16
 """How many photos each one proposes to be matched with: two in each of eight directions."""
 _LEAST_IMAGE_SIZE, _FEWEST_NEIGHBOURS = 200, 2
-_PHOTOS_PER_THREAD, _PAIRS_PER_THREAD = 3, 30
+_PHOTOS_PER_THREAD, _PAIRS_PER_THREAD = 3, 100
 """In a batch. Smaller ones would leave threads idle at their ends, and index the same features again and again."""
 
 Progress = Callable[[str, float], None]
+_Stations = dict[str, np.ndarray]
+"""Metres east and north, by the photos' names."""
 _Item = TypeVar("_Item")
 
 
@@ -45,8 +52,13 @@ def match_photos(
     neighbours: int | None = None,
     threads: int = 1,
     progress: Progress = lambda doing, share: None,
+    reading: Mapping[str, Any] | None = None,
 ) -> Work:
-    """Bring the matches in `folder` up to date with the photos. A setting that is None stays as it was there."""
+    """Bring the matches in `folder` up to date with the photos. A setting that is None stays as it was there.
+
+    `reading` has the options with which the block will be read. Their side files are checked first, and not after hours
+    of matching, and their positions choose the pairs.
+    """
     if image_size is not None and image_size < _LEAST_IMAGE_SIZE:
         raise InputError(f"--image-size is {image_size}; give {_LEAST_IMAGE_SIZE} pixels or more")
     if neighbours is not None and neighbours < _FEWEST_NEIGHBOURS:
@@ -63,7 +75,9 @@ def match_photos(
         earlier,
     )
     database = store.Database(folder)
-    if earlier == replace(inventory, complete=True) and database.path.is_file():
+    stations = _stations_by_the_side_files(inventory, reading or {})
+    is_done = earlier == replace(inventory, complete=True) and database.path.is_file()
+    if is_done and not (stations and _waiting(_first_pairs(inventory, stations)[0], _tried(database, inventory))):
         return Work(0, 0)
     colmap.installed()
     with store.claimed(folder):
@@ -73,7 +87,7 @@ def match_photos(
         _forget_what_changed(database, inventory, earlier)
         write_inventory(inventory, folder)
         inventory, described = _find_features(photos, database, inventory, threads, progress)
-        matched = _match(database, inventory, threads, progress)
+        matched = _match(database, inventory, stations, threads, progress)
         if not any(database.tried().values()):
             raise InputError("no two of its photos match; they must overlap, and show ground with some texture", photos)
         write_inventory(replace(inventory, complete=True), folder)
@@ -152,51 +166,80 @@ def _find_features(
     cameras, place = cameras_of(inventory.photos, Reading())
     described = database.described()
     batches: list[Sequence[str]] = []
-    setup: dict[str, tuple[int, int]] = {}  # each waiting photo's camera in the database, and its threads
+    setup: dict[str, colmap.Lens] = {}  # of each waiting photo
     damaged: dict[str, str] = {}
     for number, camera in enumerate(cameras.values()):
         names = [photo.name for photo, own in zip(inventory.photos, place, strict=True) if own == number]
         if waiting := [name for name in names if name not in described]:
             known = next((described[name] for name in names if name in described), None)
             fitting = colmap.threads_that_fit(threads, camera, inventory.image_size)
-            setup |= dict.fromkeys(waiting, (known or colmap.add_camera(database.path, camera), fitting))
+            setup |= dict.fromkeys(
+                waiting, colmap.Lens(camera, known or colmap.add_camera(database.path, camera), fitting)
+            )
             batches += _in_batches(waiting, _PHOTOS_PER_THREAD * fitting)
     for batch in _reporting(batches, "Finding features", "photos", progress):
         damaged |= {name: reason for name in batch if (reason := _damage(photos / name))}
         if sound := [name for name in batch if name not in damaged]:
-            camera_id, fitting = setup[sound[0]]
-            colmap.extract(database.path, photos, sound, camera_id, inventory.image_size, fitting)
+            colmap.extract(database.path, photos, sound, setup[sound[0]], inventory.image_size)
     described = database.described()
     failed = {name: damaged.get(name, "pycolmap cannot read it") for name in setup if name not in described}
     return _without(inventory, failed), len(setup) - len(failed)
 
 
-def _match(database: store.Database, inventory: Inventory, threads: int, progress: Progress) -> int:
-    """Returns how many pairs were worked on."""
-    photos, ids = inventory.photos, database.images()
-    number = {ids[photo.name]: n for n, photo in enumerate(photos)}
-    cameras, place = cameras_of(photos, Reading())
+def _stations_by_the_side_files(inventory: Inventory, reading: Mapping[str, Any]) -> _Stations:
+    """Empty if the tags alone have the positions."""
+    if all(value is None for value in reading.values()):
+        return {}
+    block = read(Unmatched(inventory), **reading)
+    flown, crs = block.navigation, block.navigation.crs or block.crs
+    if not reading.get("navigation") or np.isnan(flown.position[:, 0]).all():
+        return {}
+    if crs is not None and is_geographic(crs):
+        plan = in_plan(flown.position)
+    else:
+        plan = flown.position[:, :2] * (1.0 if crs is None else geodesy.sigma_unit(crs)[0])
+    return dict(zip(block.photos.names.take(flown.photo).tolist(), plan, strict=True))
+
+
+def _first_pairs(inventory: Inventory, stations: _Stations) -> tuple[np.ndarray, np.ndarray]:
+    """Also a mask of the photos that have no position."""
+    photos, (cameras, place) = inventory.photos, cameras_of(inventory.photos, Reading())
     models = list(cameras.values())
-    prints = pairs.footprints(photos, [models[own] for own in place])
-    times = exposure_times(photos)
+    given = np.array([stations.get(photo.name, (np.nan, np.nan)) for photo in photos]) if stations else None
+    prints, times = pairs.footprints(photos, [models[own] for own in place], given), exposure_times(photos)
     order = np.arange(len(photos)) if np.isnan(times).any() else np.argsort(times, kind="stable")
+    return pairs.first_pairs(prints, order, inventory.neighbours), np.isnan(prints.station[:, 0])
 
-    def tried() -> dict[tuple[int, ...], int]:
-        return {tuple(sorted(number[image] for image in pair)): count for pair, count in database.tried().items()}
 
-    known, worked = tried(), 0
-    wanted, doing = pairs.first_pairs(prints, order, inventory.neighbours), "Matching"
+def _tried(database: store.Database, inventory: Inventory) -> dict[tuple[int, ...], int]:
+    """The number of matches of each pair of photos that has been tried."""
+    ids = database.images()
+    number = {ids[photo.name]: n for n, photo in enumerate(inventory.photos)}
+    return {tuple(sorted(number[image] for image in pair)): count for pair, count in database.tried().items()}
+
+
+def _waiting(wanted: np.ndarray, tried: Mapping[tuple[int, ...], int]) -> list[tuple[int, ...]]:
+    return [pair for pair in map(tuple, wanted.tolist()) if pair not in tried]
+
+
+def _match(
+    database: store.Database, inventory: Inventory, stations: _Stations, threads: int, progress: Progress
+) -> int:
+    """Returns how many pairs were worked on."""
+    photos, known, worked, doing = inventory.photos, _tried(database, inventory), 0, "Matching"
+    wanted, unplaced = _first_pairs(inventory, stations)
     while len(wanted):
-        waiting = [pair for pair in map(tuple, wanted.tolist()) if pair not in known]
+        waiting = _waiting(wanted, known)
         for batch in _reporting(_in_batches(waiting, _PAIRS_PER_THREAD * threads), doing, "pairs", progress):
             with database.pair_list((photos[a].name, photos[b].name) for a, b in batch) as path:
                 colmap.match(database.path, path, threads)
-        known, worked = tried(), worked + len(waiting)
-        if skipped := [pair for pair in waiting if pair not in known]:
+        known, worked = _tried(database, inventory), worked + len(waiting)
+        if skipped := _waiting(wanted, known):
             first, second = (photos[photo].name for photo in skipped[0])
             mend = "check the free space, and run it again"
             raise InputError(f"pycolmap did not match {first} with {second}; {mend}", database.path)
-        counts, unplaced = np.array(list(known.values())), np.isnan(prints.station[:, 0])
-        wanted = pairs.further_pairs(np.array(list(known)), counts, unplaced, inventory.neighbours)
+        wanted = pairs.further_pairs(
+            np.array(list(known)), np.array(list(known.values())), unplaced, inventory.neighbours
+        )
         doing = "Matching more neighbours of the photos with no position"
     return worked

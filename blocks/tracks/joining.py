@@ -14,7 +14,8 @@ A single feature may join on one match. If that is false, the track's other rays
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
+
+from blocks.compiling import compiled
 
 _BY_CHANCE = 2
 """So many links between two tracks may all be false. More hardly ever meet in the same two."""
@@ -44,7 +45,7 @@ def join(photo: np.ndarray, matches: np.ndarray) -> Tracks:
     return Tracks(np.append(0, np.cumsum(size[size >= 2])), feature, int(refused))
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _neighbours(matches: np.ndarray, features: int) -> tuple[np.ndarray, np.ndarray]:
     """The features that feature f is matched with are other[start[f] : start[f + 1]]."""
     start = np.zeros(features + 2, np.int64)
@@ -62,7 +63,7 @@ def _neighbours(matches: np.ndarray, features: int) -> tuple[np.ndarray, np.ndar
     return start, other
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _confirmations(matches: np.ndarray, start: np.ndarray, other: np.ndarray) -> np.ndarray:
     """For each match, how many features are matched with both of its own."""
     support, seen_for = np.zeros(len(matches), np.int16), np.full(len(start), -1, np.int64)
@@ -75,7 +76,7 @@ def _confirmations(matches: np.ndarray, start: np.ndarray, other: np.ndarray) ->
     return support
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _unite(
     photo: np.ndarray, matches: np.ndarray, support: np.ndarray, start: np.ndarray, other: np.ndarray
 ) -> tuple[np.ndarray, int]:
@@ -108,7 +109,7 @@ def _unite(
     return track, refused
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _share_a_photo(
     photo: np.ndarray, following: np.ndarray, first: int, second: int, seen_for: np.ndarray, match: int
 ) -> bool:
@@ -122,7 +123,7 @@ def _share_a_photo(
     return False
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _links(
     track: np.ndarray, following: np.ndarray, start: np.ndarray, other: np.ndarray, first: int, second: int
 ) -> int:

@@ -6,8 +6,8 @@ the first rounds, before well-textured ground has used up the number. A photo th
 """
 
 import numpy as np
-from numba import njit
 
+from blocks.compiling import compiled
 from blocks.tracks.joining import Tracks
 
 _PER_CELL = 10
@@ -28,7 +28,7 @@ def thin(tracks: Tracks, photo: np.ndarray, place: np.ndarray, scale: np.ndarray
     return _in_rounds(tracks.start, order, cell, side**2, int(photo.max()) + 1, most)
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _in_rounds(
     start: np.ndarray, waiting: np.ndarray, cell: np.ndarray, cells: int, photos: int, most: int
 ) -> np.ndarray:

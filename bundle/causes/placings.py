@@ -3,8 +3,8 @@ give it, is placed on them by a similarity.
 """
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
+from blocks.rotations import nearest_rotation
 from bundle.causes.parts import STRAY
 from bundle.findings import Code, Finding, Severity
 from bundle.hypotheses.mends import Mend
@@ -76,7 +76,8 @@ def _other_frame(flown: Series, critical: float) -> str | None:
     stated = np.hypot(np.median(retained.sigma[full]), np.median(problem.survey.sigma[flown.rows]))
     if typical(ours - theirs) < critical * max(own, stated * problem.frame.metres_per_unit[0]):
         return None
-    scale, turn = np.linalg.norm(theirs) / np.linalg.norm(ours), Rotation.align_vectors(theirs, ours)[0].magnitude()
+    scale, cosine = np.linalg.norm(theirs) / np.linalg.norm(ours), (np.trace(nearest_rotation(theirs.T @ ours)) - 1) / 2
+    turn = np.arccos(np.clip(cosine, -1, 1))
     return (
         f"The navigation positions are in another frame than the control: turned by {np.degrees(turn):.3g} degrees, "
         f"and at {scale:.6g} times its scale. Check both coordinate systems."

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
+from bundle.cli import head_start
 from bundle.cli.match import ImageSize, Matches, Neighbours, matched
 from bundle.cli.reading import reads_block
 from bundle.cli.shared import BlockPath, Memory, Output, ScratchFolder, Threads, opened
@@ -70,6 +71,7 @@ def adjust(
 
     check_table_format(tables)
     check_target(output)
+    head_start.begin(threads if memory is None else 1)
     block = matched(block, output, reading, matches, image_size, neighbours, threads)
     # Beside the result and not in the temporary folder, which may be memory, and may not outlast a restart.
     if scratch is None and (resume or memory is not None or estimate_measurements(block) > _WORTH_CHECKPOINTS):

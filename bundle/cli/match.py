@@ -112,13 +112,16 @@ def _bring_up_to_date(
     from bundle.run.options import Options
 
     threads = Options(threads=threads).threads or available_cores()
-    for file in (file for key in _SIDE_FILES for file in reading[key] or ()):  # now, and not after hours of matching
-        if str(file).casefold() != "none" and not Path(file).exists():
-            raise InputError("there is no such file or folder; check the path", file)
     with console.progress() as progress:
         try:
             work = match_photos(
-                photos, matches, image_size=image_size, neighbours=neighbours, threads=threads, progress=progress
+                photos,
+                matches,
+                image_size=image_size,
+                neighbours=neighbours,
+                threads=threads,
+                progress=progress,
+                reading=reading,
             )
         except KeyboardInterrupt:
             console.say(f"Stopped. What is done is kept in {matches}, and the same command goes on from there.")

@@ -57,7 +57,9 @@ def gather_track(
 
 
 @helper
-def _add_poses(tracks: Tracks, jacobian: Jacobian, track: int, poses: int, front: Any, stride: int, w: Any, at: Any) -> None:
+def _add_poses(
+    tracks: Tracks, jacobian: Jacobian, track: int, poses: int, front: Any, stride: int, w: Any, at: Any
+) -> None:
     for i in range(poses):  # -WᵀW
         w0, w1, w2 = load6(w, 18 * i), load6(w, 18 * i + 6), load6(w, 18 * i + 12)
         for j in range(i + 1):
@@ -76,7 +78,16 @@ def _add_poses(tracks: Tracks, jacobian: Jacobian, track: int, poses: int, front
 
 @helper
 def _add_tails(
-    tracks: Tracks, jacobian: Jacobian, track: int, tails: int, where: Any, front: Any, stride: int, w: Any, at: Any, seen: Any
+    tracks: Tracks,
+    jacobian: Jacobian,
+    track: int,
+    tails: int,
+    where: Any,
+    front: Any,
+    stride: int,
+    w: Any,
+    at: Any,
+    seen: Any,
 ) -> None:
     """JᵀG for the tails' columns of G = J - Q W. Each goes into the front's row of that column, on either side of the
     diagonal. `w` and `at` begin with the tails.
@@ -112,7 +123,12 @@ def _add_tracks(
 ) -> float:
     """Returns the flops. The room behind the front is workspace."""
     size, stride, flops = indices.shape[1], width + 1, 0.0
-    where, at, seen, is_tail = pointer(indices, 0), pointer(indices, size), pointer(indices, 2 * size), pointer(indices, 3 * size)
+    where, at, seen, is_tail = (
+        pointer(indices, 0),
+        pointer(indices, size),
+        pointer(indices, 2 * size),
+        pointer(indices, 3 * size),
+    )
     w = pointer(front, width * stride)
     for i in range(width):
         is_tail[i] = 0

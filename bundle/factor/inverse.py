@@ -198,8 +198,8 @@ def reduced_rows(
     dense[rays, :, rays] = jacobian.pose[first:end]
     dense = dense.reshape(len(rays), 2, -1)
     if tails.stop > tails.start:
-        shared, slot = np.unique(tracks.tail_columns[tails], return_inverse=True)
-        tail = np.zeros((len(rays), 2, len(shared)))
+        shared = np.bincount(own := tracks.tail_columns[tails]).nonzero()[0]
+        tail, slot = np.zeros((len(rays), 2, len(shared))), shared.searchsorted(own)
         tail[np.repeat(rays, np.diff(tracks.tail_starts[first : end + 1])), :, slot] = jacobian.tail[tails]
         columns, dense = np.concatenate([columns, shared]), np.concatenate([dense, tail], axis=2)
     dense, q = dense.reshape(2 * len(rays), -1), jacobian.point[first:end].reshape(-1, 3)

@@ -13,6 +13,8 @@ from bundle.factor.solvers import ORTHOGONAL
 from bundle.factor.system import System, local_rows, rows_by_partition
 from storage.files import Arrays
 
+_NARROW = 48  # columns: a lone partition of such fronts has nothing to gain by compressing its rows
+
 
 @dataclass(frozen=True, eq=False)
 class RaySupply:
@@ -38,11 +40,12 @@ def set_up(
 ) -> System:
     """Lay out and place every partition. `pattern` is that of the plain rows; `needs` is as in `System`."""
     row_orders = rows_by_partition(tree, pattern)
+    compresses = solver in ORTHOGONAL and (tree.plan.largest_front > _NARROW or len(tree) > 1)
 
     def place(k: int) -> None:
         supply = rays(k)
         row_starts, row_columns, _ = local_rows(tree, k, pattern, row_orders[k])
-        layout = lay_out(tree, k, supply.tracks, row_starts, row_columns, compress=solver in ORTHOGONAL)
+        layout = lay_out(tree, k, supply.tracks, row_starts, row_columns, compress=compresses)
         row_orders[k] = row_orders[k][layout.row_order]
         executor.place(k, layout.items() | supply.items(layout))
 

@@ -53,7 +53,9 @@ def _padded(array: np.ndarray, length: int) -> np.ndarray:
     return np.pad(array, (0, length - len(array)))
 
 
-def explain(problem: Problem, sizes: np.ndarray, residuals: np.ndarray, variance: float, earlier: Held) -> "Explanation":
+def explain(
+    problem: Problem, sizes: np.ndarray, residuals: np.ndarray, variance: float, earlier: Held
+) -> "Explanation":
     """The factor must be that of the current equations, which need not have converged.
 
     `residuals` are the survey's, whitened, and `sizes` those of its standardised ones. They only say where to look.

@@ -73,7 +73,7 @@ class _Left(NamedTuple):
 
 
 def _root_of_posterior(normal: np.ndarray, size: np.ndarray, whole: np.ndarray) -> tuple[np.ndarray, float]:
-    """Of K, for a prior with these sizes; and half of log det(I + Λ S). `whole` is S's diagonal before any elimination."""
+    """Of K, for a prior with these sizes; and half of log det(I + Λ S). `whole` is the block's own diagonal of S."""
     scaled = normal * size * size[:, None]
     # The second term is what rounding has left in doubt. It counts only beside an effect of a million sigmas.
     scaled.flat[:: len(size) + 1] += 1 + 1e-13 * whole * size**2
@@ -86,7 +86,9 @@ def _without(sizes: Sizes, hypothesis: int) -> Sizes:
 
 
 class Pool:
-    def __init__(self, normal: np.ndarray, pull: np.ndarray, hypotheses: Sequence[Hypothesis], earlier: Sizes = frozenset()) -> None:
+    def __init__(
+        self, normal: np.ndarray, pull: np.ndarray, hypotheses: Sequence[Hypothesis], earlier: Sizes = frozenset()
+    ) -> None:
         """The search also begins at an `earlier` explanation."""
         widths = np.array([one.root.shape[1] for one in hypotheses], np.int64)
         self.starts, self._widths = offsets(widths), widths
@@ -140,7 +142,9 @@ class Pool:
         root, _ = _root_of_posterior(across[:, own], size, self._normal.diagonal()[own])
         taken, log_odds = root.T @ across, left.log_odds + self.gains(left.sizes)[hypothesis, rung]
         pull = left.pull - left.pull[own] @ root @ taken
-        return _Left(left.sizes | {(hypothesis, rung)}, log_odds, [*left.taken, taken], pull, self._less(left.blocks, taken))
+        return _Left(
+            left.sizes | {(hypothesis, rung)}, log_odds, [*left.taken, taken], pull, self._less(left.blocks, taken)
+        )
 
     def _weigh(self, left: _Left) -> None:
         gains = self._log_priors.copy()
@@ -184,7 +188,9 @@ class Pool:
     def _worth(self, posterior: Posterior, hypothesis: int, rung: int) -> float:
         """What one of its hypotheses adds to an explanation's log odds, by Savage and Dickey's ratio."""
         first, width = np.searchsorted(posterior.unknowns, self.starts[hypothesis]), self._widths[hypothesis]
-        root, mean = (one[first : first + width] / self._sizes[hypothesis, rung] for one in (posterior.root, posterior.mean))
+        root, mean = (
+            one[first : first + width] / self._sizes[hypothesis, rung] for one in (posterior.root, posterior.mean)
+        )
         triangle = np.linalg.qr(root.T, mode="r")
         whitened = lapack.dtrtrs(triangle, mean, trans=1)[0]
         return whitened @ whitened / 2 + np.log(np.abs(triangle.diagonal())).sum() + self._log_priors[hypothesis, rung]

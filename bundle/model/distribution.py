@@ -109,10 +109,16 @@ class Distribution:
 
     @staticmethod
     def of(
-        chunks: Chunks, setting: Setting, columns: Columns, tree: Tree, homes: np.ndarray, starts: np.ndarray | None, executor: Executor
+        chunks: Chunks,
+        setting: Setting,
+        columns: Columns,
+        tree: Tree,
+        homes: np.ndarray,
+        starts: np.ndarray | None,
+        executor: Executor,
     ) -> "Distribution":
         """It uses up the chunks. `homes` has the partition that takes the tracks of each place, and `starts`
-         the points' start values, if any.
+        the points' start values, if any.
         """
         buckets = Buckets(chunks.store, "piece")
         for i in range(len(chunks.bounds) - 1):

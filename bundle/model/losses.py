@@ -1,8 +1,8 @@
 """What an observation costs: its square, or less when it is far out.
 
 A robust loss works by reweighting, which alone converges only linearly: a weighted row holds its residual more firmly
-than the loss does. So near the minimum the rays' rows also take the loss's curvature, as Triggs and others do in "Bundle
-adjustment: a modern synthesis" (2000). The gradient stays the same.
+than the loss does. So near the minimum the rays' rows also take the loss's curvature, as Triggs and others do in
+"Bundle adjustment: a modern synthesis" (2000). The gradient stays the same.
 """
 
 from typing import NamedTuple
@@ -70,7 +70,9 @@ def curvature(square: float, slope: float, kind: int, width: float) -> float:
 
 
 @kernel
-def weigh_rows(residuals: np.ndarray, kinds: np.ndarray, widths: np.ndarray, costs: np.ndarray, scale: np.ndarray) -> None:
+def weigh_rows(
+    residuals: np.ndarray, kinds: np.ndarray, widths: np.ndarray, costs: np.ndarray, scale: np.ndarray
+) -> None:
     for i in range(len(residuals)):
         cost, slope = weigh(NO_COST, residuals[i] * residuals[i], kinds[i], widths[i])
         costs[i], scale[i] = total_of(cost, widths[i]), np.sqrt(slope)

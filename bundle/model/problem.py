@@ -15,6 +15,7 @@ from bundle.model.exposures import Exposures
 from bundle.model.losses import SQUARES, TAIL, Loss, robust_sigma, weigh_rows
 from bundle.model.marks import Marks
 from bundle.model.noise_classes import NoiseClasses
+from bundle.model.poses import on_an_arc
 from bundle.model.rays import steps
 from bundle.model.rays.collinearity import point_records
 from bundle.model.rays.linearisation import LARGEST, Sums
@@ -187,7 +188,13 @@ class Problem:
 
     def attempt(self, step: np.ndarray, most_gain: float, least_curvature: float = 1.0) -> Evaluation:
         """Linearise a step further on, as `steps.attempt` does. `decide` must follow."""
-        values, partitions = self.unknowns.moved(self.values, self.columns.by_slot(step)), self.system.tree.partitions
+        by_slot, of_stations, partitions = (
+            self.columns.by_slot(step),
+            self.unknowns.slots(Stations),
+            self.system.tree.partitions,
+        )
+        by_slot[of_stations[:, :3]] = np.column_stack(on_an_arc(*by_slot[of_stations].T)) * self.movable[:, :3]
+        values = self.unknowns.moved(self.values, by_slot)
         is_curved = least_curvature < 1 and self.weights.loss != SQUARES
         views, stride = self.views(values, least_curvature if is_curved else 1.0), self._stride * (not is_curved)
         sums = self.each(steps.attempt, lambda k: (step[partitions[k].columns], views[k], stride, most_gain))

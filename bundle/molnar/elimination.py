@@ -19,6 +19,7 @@ from bundle.molnar.snooping import Snoop
 from bundle.numerics.indices import PACKED_2, are_in, places_in
 
 _RETURNING = 1.3  # times the critical value
+_ROUNDS_OF_RETURN = 2  # the first shows what the robust fit has wrongly taken out, and the second what the first has
 _SMEARED = 0.4  # of the bound c on a correlation with a distant observation, which is never nearly reached
 
 
@@ -86,7 +87,10 @@ class TestedBlock:
         alive[decisions.lost_points] = False
         self.weights = replace(self.problem.weights, marks=marks, alive=alive)
         gone = self.problem.retained.point[~alive]
-        arguments = of_rays, self._limit if let_back else 0.0, self.snoop.limits.leniency, gone
+        # Under a heavy tail, what was rightly near the limit would weigh next to nothing, and is not worth a round.
+        leniency = self.snoop.limits.leniency
+        of_tie_points = min(leniency, _RETURNING) * (leniency == 1 or self.earlier_removals < _ROUNDS_OF_RETURN)
+        arguments = of_rays, self._limit if let_back else 0.0, of_tie_points, gone
         return returned + sum(self.problem.each(_record_rays, lambda k: arguments))
 
     def _reconsidered(self, new: Findings, let_back: bool) -> tuple[Marks, int]:
@@ -102,10 +106,11 @@ class TestedBlock:
         return reconsidered(marks, again, innocent, new), int(innocent.sum())
 
 
-def _record_rays(subblock: Subblock, findings: Findings, limit: float, leniency: float, gone: np.ndarray) -> int:
+def _record_rays(subblock: Subblock, findings: Findings, limit: float, of_tie_points: float, gone: np.ndarray) -> int:
     """Note its share of the block's findings, and let back in what is now within the limit. Returns how many were.
 
-    `gone` are the retained points that have gone with their blunders.
+    The limit of tie points is `of_tie_points` times that. `gone` are the retained points that have gone with their
+    blunders.
     """
     new, old = findings.take(are_in(subblock.origin.row, findings.index)), subblock.findings
     if len(new) == 0 and len(old) == 0:
@@ -117,8 +122,7 @@ def _record_rays(subblock: Subblock, findings: Findings, limit: float, leniency:
     # One ray of a point at a time, the best first, and none while that point is losing another.
     track, of_track = subblock.track_of(rays), subblock.origin.point
     point, losing = of_track[track], np.append(gone, of_track[subblock.track_of(new.index[new.removed])])
-    # Under a heavy tail, what was rightly near the limit would weigh next to nothing, and is not worth a round.
-    limits = limit * np.where(subblock.is_tie_point[track], min(leniency, _RETURNING), 1.0)
+    limits = limit * np.where(subblock.is_tie_point[track], of_tie_points, 1.0)
     innocent = np.flatnonzero((again.sizes < limits) & (old.action[at] == Action.ON_TRIAL) & ~np.isin(point, losing))
     innocent = innocent[np.argsort(again.sizes[innocent])]
     innocent = innocent[np.unique(point[innocent], return_index=True)[1]]

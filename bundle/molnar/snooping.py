@@ -58,7 +58,7 @@ class Inspector:
             if jacobian.kind[track] != ABSENT:
                 columns, q, _, g = reduced_rows(tracks, jacobian, track)
                 at = where[columns]
-                kept.append(Suspected(track, q @ q.T, g @ sigma[at[:, None], at] @ g.T))
+                kept.append(Suspected(track, q @ q.T, g @ sigma.take(at[:, None] * len(sigma) + at) @ g.T))
         return kept
 
 

@@ -76,7 +76,9 @@ def _standardised(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
     """(n, 2) sizes, NaN where a residual tells nothing; and the first ray of each point."""
     starts = np.flatnonzero(np.diff(sample.point, prepend=-1))
     rays = len(sample.point)
-    tracks = Tracks(np.append(starts, rays).astype(np.int32), *(np.zeros(size, np.int32) for size in (rays, rays + 1, 0)))
+    tracks = Tracks(
+        np.append(starts, rays).astype(np.int32), *(np.zeros(size, np.int32) for size in (rays, rays + 1, 0))
+    )
     rows = empty_jacobian(tracks, np.full(len(starts), FREE, np.int8))
     rows = rows._replace(point=sample.by_point.copy(), rhs=sample.residuals.copy())
     orthonormalise(tracks, rows)

@@ -14,12 +14,14 @@ from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from blocks.compiling import compiled
+
 # Without its runtime (_nrt), Numba does not count a reference to each array of a tuple at each inlined call, which can
 # take longer than the arithmetic. So a kernel cannot make an array: its caller gives it the room.
-kernel = njit(cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=False)
+kernel = compiled(error_model="numpy", no_cfunc_wrapper=True, _nrt=False)
 """For what Python calls."""
 helper = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, _nrt=False)
-"""For what only kernels call. Numba's cache does not see an edit to a helper in another file than its kernel."""
+"""For what only kernels call."""
 
 _VECTOR = ir.VectorType(ir.DoubleType(), 4)
 _INDEX = ir.IntType(32)

@@ -90,7 +90,9 @@ def _of_the_rays(subblock: Subblock, lenses: Lenses) -> tuple[np.ndarray, tuple]
     across, jacobian = np.zeros((subblock.measurements.columns[0], lenses.size)), subblock.linearised.jacobian
     (left, by_points), pull = np.zeros((2, lenses.size, lenses.size)), np.zeros(lenses.size)
     for chunk in _chunks(subblock, lenses):
-        on_tracks.spread(subblock.tracks, jacobian, int(chunk.rays.start), chunk.columns.reshape(-1, 2, lenses.size), across)
+        on_tracks.spread(
+            subblock.tracks, jacobian, int(chunk.rays.start), chunk.columns.reshape(-1, 2, lenses.size), across
+        )
         on_points = chunk.on_points.reshape(-1, lenses.size)
         left += chunk.columns.T @ chunk.columns
         by_points += on_points.T @ on_points
@@ -214,7 +216,10 @@ class LocalMoves(NamedTuple):
         """Some of the tracks at a time, and (those, 3, moves) for their tie points."""
         tracks, jacobian, count = subblock.tracks, subblock.linearised.jacobian, self.of_nodes.shape[1]
         if self.of_warps.any():
-            pieces = ((one.tracks, one.on_points.reshape(-1, self.lenses.size) @ self.of_warps) for one in _chunks(subblock, self.lenses))
+            pieces = (
+                (one.tracks, one.on_points.reshape(-1, self.lenses.size) @ self.of_warps)
+                for one in _chunks(subblock, self.lenses)
+            )
         else:
             pieces = ((some, np.zeros((3 * (some.stop - some.start), count))) for some in _runs(subblock, count))
         for some, rows in pieces:

@@ -84,7 +84,9 @@ def _reduce(subblock: Subblock, defect: Defect) -> tuple[np.ndarray, np.ndarray,
     """What its tie points add to B when they are eliminated, to BᵀB, and to BᵀΣB."""
     points, jacobian = _tie_points(subblock, defect), subblock.linearised.jacobian
     reduced = np.zeros((subblock.measurements.columns[0], count := points.g.shape[2]))
-    on_tracks.spread(subblock.tracks, jacobian, 0, jacobian.point @ points.pull.repeat(subblock.ray_counts, axis=0), reduced)
+    on_tracks.spread(
+        subblock.tracks, jacobian, 0, jacobian.point @ points.pull.repeat(subblock.ray_counts, axis=0), reduced
+    )
     b, pull = points.g[points.chosen].reshape(-1, count), points.pull.reshape(-1, count)
     return -reduced.T, b.T @ b, pull.T @ pull
 

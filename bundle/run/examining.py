@@ -120,7 +120,15 @@ def _choose(state: State, weighed: Weighed) -> Amendment | None:
         return Amendment(WayBack.MODEL, weights or problem.weights)
     can_free = options.mends and state.may_go_back(WayBack.MEND)
     readouts = [unusual.pop(one) for one in list(unusual) if one.name is Name.READOUT and can_free]
-    if not is_smeared and (amendment := _freeing(state, readouts)):
+    mends = {one: unusual[one] for one in made if one in unusual and explanation and is_beyond_doubt(explanation, one)}
+    of_cameras = [mend for mend in mends.values() if mend.is_of_the_cameras]
+    # Wrong control can pass for a wrong lens until it is out. Tie points that do not smear cannot.
+    is_safe = (
+        len(problem.retained) == 0 and not any(one.name is Name.BLUNDER for one in explanation.held)
+        if explanation
+        else False
+    )
+    if not is_smeared and (amendment := _freeing(state, readouts or of_cameras * is_safe)):
         return amendment
 
     findings = _unmade(state, weighed, {effect: mend for effect, mend in unusual.items() if effect not in made})
@@ -134,8 +142,7 @@ def _choose(state: State, weighed: Weighed) -> Amendment | None:
     if weights is not None and state.converged:
         return Amendment(WayBack.MODEL, weights)
 
-    mends = {one: unusual[one] for one in made if one in unusual and explanation and is_beyond_doubt(explanation, one)}
-    if amendment := _freeing(state, readouts + [mend for mend in mends.values() if mend.is_of_the_cameras]):
+    if amendment := _freeing(state, readouts + of_cameras):
         return amendment
     state.examination = Examination(tests, explanation, made, mends)
     state.journal.of_the_plan += [*findings, *_of_the_last_pass(state, state.examination)]
@@ -143,7 +150,7 @@ def _choose(state: State, weighed: Weighed) -> Amendment | None:
 
 
 def _freeing(state: State, mends: list[Mend]) -> Amendment | None:
-    """Parameters of the cameras. That cannot be taken back, so what a correction can stand for waits until the end."""
+    """Parameters of the cameras. That cannot be taken back, so it waits while blunders may be behind them."""
     if not (mends and state.options.mends and state.may_go_back(WayBack.MEND)):
         return None
     by_kind = {mend.mend: mend for mend in (*state.task.mends, *mends)}

@@ -65,7 +65,7 @@ def _converge(state: State, stops_at_gross_errors: bool = False) -> None:
 
 
 def conclude(state: State) -> None:
-    """Factor by the chosen solver. That gives the last step, and the iteration goes on if it is not too small to matter."""
+    """Factor by the chosen solver. That gives the last step, and the iteration goes on if that step matters."""
     if not state.objective.conclude() and state.objective.usable and state.converged:
         state.minimiser.begin_anew()
         with state.journal.phase("iterate", f"Iteration {len(state.history) + 1}"):

@@ -166,7 +166,12 @@ def predict(block: Block, **options: Any) -> Prediction:
         taken = resident_memory()
         screened = _screened(block, workspace, journal)
         planned, solver = preparation.plan(screened, workspace), workspace.options.solver
-    plan, graph, needs, selection = planned.columns.plan, planned.graph, planned.needs, screened.survey.setting.selection
+    plan, graph, needs, selection = (
+        planned.columns.plan,
+        planned.graph,
+        planned.needs,
+        screened.survey.setting.selection,
+    )
     a, b = graph.edges()
     normal = (graph.widths[a] * graph.widths[b]).sum() // 2 + (graph.widths * (graph.widths + 1) // 2).sum()
     # The points' own rows: a pair of rays costs 216 flops in a Schur complement, and some 4 times that in reflections,

@@ -24,13 +24,8 @@ _ITERATIONS = 15  # a shape that they do not give closely is too weak to tell a 
 
 
 def free_network(state: State) -> Block:
-    """Without the marks, which may be what is wrong. It has the start values that were given, or else those that the
-    run has found from the tie points.
-    """
+    """With the start values that were given, and without the marks, which may be what is wrong."""
     block = mended(state.block, state.task.mends)
-    if not (state.had_start_values or block.rigs):
-        found = state.local.photos
-        block = replace(block, photos=replace(block.photos, position=found.position, rotation=found.rotation))
     points, marked = sample.choose(block), block.points.names.find(block.control.names)
     points[marked[marked >= 0]] = False
     cameras = {

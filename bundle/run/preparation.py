@@ -171,7 +171,9 @@ def assemble(screened: Screened, planned: Planned, workspace: Workspace) -> Prob
         make_pattern(survey, columns, screened.held),
     )
     workspace.check_disk(_size(survey, planned))
-    rays = Distribution.of(screened.chunks, survey.setting, columns, tree, planned.homes, screened.point_starts, executor)
+    rays = Distribution.of(
+        screened.chunks, survey.setting, columns, tree, planned.homes, screened.point_starts, executor
+    )
     system = set_up(tree, workspace.options.solver, executor, pattern.matrix(survey.slots), rays.supply, needs)
     shares = [rays.shares[k] for k in range(len(tree))]
     return Problem(survey, screened.held, columns, pattern, system, shares, Weights.stated(survey), screened.values)

@@ -27,6 +27,7 @@ from bundle.sequential.rows import Rows, decorrelated
 from ordering.plan import offsets, ranges
 
 _LEAST_SPREAD = 1 - np.cos(np.radians(LEAST_ANGLE))  # the least eigenvalue of Σ (I - d dᵀ) for two such rays
+_ROUNDING = 1e-9
 _PULL = 1e4  # the weight of a surveyed coordinate beside a ray, when a point is placed
 
 
@@ -272,7 +273,8 @@ class Geometry:
 
         def in_front(xyz: np.ndarray) -> np.ndarray:
             depths = -np.einsum("ni,ni->n", self.frame.to_local(xyz)[at] - centres, rotation[:, :, 2])
-            return np.bincount(at, ~(depths > 0), len(points)) == 0
+            # Rays from one centre meet there, in front of it or behind as rounding has it.
+            return np.bincount(at, ~(depths > _ROUNDING * (1 + np.abs(centres).max(axis=1))), len(points)) == 0
 
         sound &= in_front(xyz)
         self.points[points[sound]] = xyz[sound]

@@ -1,7 +1,7 @@
 """A block as the minimiser's objective.
 
-A step comes from conjugate gradients on the last factor for as long as that serves, and otherwise from a new one. On the
-way that is Cholesky's, which is the cheapest. The last factor is the chosen solver's.
+A step comes from conjugate gradients on the last factor for as long as that serves, and otherwise from a new one. On
+the way that is Cholesky's, which is the cheapest. The last factor is the chosen solver's.
 """
 
 from dataclasses import dataclass, field
@@ -28,6 +28,7 @@ _POINTS_SHARE = 0.3  # of a step's promise, which all points together may leave 
 _MOST_STEPS_OF_A_LEAP, _MOST_FAILED_LEAPS = 4, 2
 _ROUNDING = 1e-9  # of the cost
 _MOST_ASTRAY = 5
+_TINY = 3_000  # measurements, which any solver factors in less time than it takes to load another
 # The work of a factorisation for each ray, and of a pass for each ray and each entry of R, in flops. A pass waits for
 # memory, not for arithmetic. With counts in place of a clock, a run can be repeated.
 _ORTHOGONAL_PER_RAY, _NORMAL_PER_RAY, _PASS_PER_RAY, _PASS_PER_ENTRY = 4_000, 1_800, 500, 50
@@ -111,7 +112,8 @@ class BlockObjective:
 
     def _factor_on_the_way(self, damping: float) -> np.ndarray | None:
         takes_any, self.takes_any_factor = self.takes_any_factor, True
-        if not takes_any or self._is_too_weak or self.problem.system.solver not in ORTHOGONAL:
+        is_tiny = self.problem.measurements <= _TINY
+        if not takes_any or is_tiny or self._is_too_weak or self.problem.system.solver not in ORTHOGONAL:
             return self.factor(damping)
         self._factor_by("cholesky", damping)
         if self.usable or (damping and self.problem.system.diagonal.all()):
@@ -154,9 +156,9 @@ class BlockObjective:
         return Attempt(expected, np.inf if self._trial is None else self._trial.cost, damping, is_last)
 
     def _leap(self, trial: Evaluation, damping: float, most_gain: float) -> None:
-        """A long step along a bent valley, as from a domed block to a flat one, lands on the valley's side. It raises the
-        cost although it leads the right way, and damped steps would creep. So a few more steps are taken from there,
-        and only then is it judged (Chamberlain and Powell's watchdog).
+        """A long step along a bent valley, as from a domed block to a flat one, lands on the valley's side. It raises
+        the cost although it leads the right way, and damped steps would creep. So a few more steps are taken from
+        there, and only then is it judged (Chamberlain and Powell's watchdog).
         """
         problem, start = self.problem, self.problem.remember()
         for _ in range(_MOST_STEPS_OF_A_LEAP):

@@ -6,8 +6,8 @@ A ray from C along d misses its point X by e = u - d, with u = (X - C) / r and r
 """
 
 import numpy as np
-from numba import njit
 
+from blocks.compiling import compiled
 from bundle.start.poses import Gates, Poses
 from bundle.start.ties import Ties
 
@@ -15,7 +15,7 @@ NARROWEST = 0.005
 """Radians: rays that meet at less give no depth."""
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _invert(m: np.ndarray) -> float:
     """Invert a symmetric 3 × 3 matrix in place, and return its determinant."""
     a, b, c, d, e, f = m[0, 0], m[0, 1], m[0, 2], m[1, 1], m[1, 2], m[2, 2]
@@ -28,7 +28,7 @@ def _invert(m: np.ndarray) -> float:
     return determinant
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _meet(lines: np.ndarray, count: int, m: np.ndarray) -> bool:
     """The point nearest to the lines, in m[3], if they are far enough from parallel. Line i weighs 1 / r²."""
     total = x = y = z = 0.0
@@ -52,7 +52,7 @@ def _meet(lines: np.ndarray, count: int, m: np.ndarray) -> bool:
     return True
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _intersect(
     ties: Ties, poses: Poses, point: int, gates: Gates, lines: np.ndarray, m: np.ndarray
 ) -> tuple[int, int, bool]:
@@ -101,7 +101,7 @@ def _intersect(
     return 0, count, known
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def intersect(ties: Ties, poses: Poses, points: np.ndarray, gates: Gates, fits: np.ndarray) -> np.ndarray:
     """For each point X, Y, Z, its distance from a photo, and the C and d of one ray; NaN for what it does not have.
 
@@ -123,7 +123,7 @@ def intersect(ties: Ties, poses: Poses, points: np.ndarray, gates: Gates, fits: 
     return found
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _ray_equations(line: np.ndarray, m: np.ndarray, h: np.ndarray) -> None:
     """One ray's Jᵀ [J, e] into h (6 × 7), for J = [-P / r, [u]×]."""
     s = 1.0 / line[6]
@@ -141,7 +141,7 @@ def _ray_equations(line: np.ndarray, m: np.ndarray, h: np.ndarray) -> None:
         h[3 + a, 6] = u[b] * line[3 + c] - u[c] * line[3 + b]
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def reduce_window(
     ties: Ties, poses: Poses, slot: np.ndarray, points: np.ndarray, gates: Gates, width: float, system: np.ndarray
 ) -> tuple[float, np.ndarray]:

@@ -1,10 +1,11 @@
 """A photo's pose from three points at a time (Grunert's quartic), and how well a pose fits all that the photo sees."""
 
 import numpy as np
-from numba import njit
+
+from blocks.compiling import compiled
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _triad(p: np.ndarray, axes: np.ndarray) -> None:
     """The axes of the triangle p as rows: along its first side, across it, and normal to it."""
     for a in range(3):
@@ -19,7 +20,7 @@ def _triad(p: np.ndarray, axes: np.ndarray) -> None:
             axes[k, a] /= length
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _place(points: np.ndarray, rays: np.ndarray, triples: np.ndarray, depths: np.ndarray) -> np.ndarray:
     """The pose [R, C] (3 × 4) that puts each triple of points at these depths along their rays."""
     poses, corners, axes = np.empty((len(triples), 3, 4)), np.empty((2, 3, 3)), np.empty((2, 3, 3))
@@ -38,7 +39,7 @@ def _place(points: np.ndarray, rays: np.ndarray, triples: np.ndarray, depths: np
     return poses
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _depths(points: np.ndarray, rays: np.ndarray, triples: np.ndarray) -> np.ndarray:
     """(4 n, 3): the four solutions for the depths s, u s and v s of each triple, with NaN for those that are not real.
 
@@ -89,7 +90,7 @@ def three_point_poses(points: np.ndarray, rays: np.ndarray, triples: np.ndarray)
     return poses[np.isfinite(poses[:, 0, 3])]
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def misses(poses: np.ndarray, rays: np.ndarray, seen: np.ndarray) -> np.ndarray:
     """(h, n) squared angles by which the rays miss what `intersect` has found: a point, or else another photo's ray."""
     squares = np.empty((len(poses), len(rays)))

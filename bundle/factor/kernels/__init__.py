@@ -12,13 +12,15 @@ comes as -1, to where row j of the triangle begins; it leaves -1 where that row 
 from typing import Any
 
 from llvmlite import ir
-from numba import cfunc, types
+from numba import types
 from numba.extending import intrinsic
+
+from blocks.compiling import with_an_address
 
 _NUMBERS, _INDICES = types.CPointer(types.float64), types.CPointer(types.int64)
 _ARGUMENTS = (_NUMBERS, types.int64, types.int64, _INDICES, _INDICES, types.int64, _INDICES)
 
-front_kernel = cfunc(types.float64(*_ARGUMENTS), cache=True, error_model="numpy")
+front_kernel = with_an_address(types.float64(*_ARGUMENTS))
 
 
 @intrinsic

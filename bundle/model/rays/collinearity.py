@@ -177,7 +177,14 @@ def _by_readout_and_offset(pose: Any, share: float, dx: float, dy: float, dz: fl
 
 @helper
 def fill_track(
-    tracks: Tracks, rays: Rays, track: int, points: np.ndarray, loss: Loss, jacobian: Jacobian, scale: np.ndarray, out: Any
+    tracks: Tracks,
+    rays: Rays,
+    track: int,
+    points: np.ndarray,
+    loss: Loss,
+    jacobian: Jacobian,
+    scale: np.ndarray,
+    out: Any,
 ) -> tuple[float, float]:
     """Fill a track's weighted rows, and `scale` with what the loss or a removal has multiplied them by.
 

@@ -79,7 +79,11 @@ def linearise(
         waiting[track] = gain > most_gain and rays.form[track] == NEAR
         if waiting[track] or kind == ABSENT:
             continue
-        totals[COST], totals[SQUARES], totals[GAIN] = totals[COST] + cost, totals[SQUARES] + squares, totals[GAIN] + gain
+        totals[COST], totals[SQUARES], totals[GAIN] = (
+            totals[COST] + cost,
+            totals[SQUARES] + squares,
+            totals[GAIN] + gain,
+        )
         if kind == FREE:
             totals[POINTS] += 1
             totals[UNKNOWNS] += 2 if rays.form[track] == DIRECTION else 3

@@ -84,7 +84,9 @@ def _fit_far(subblock: Subblock, state: State, chosen: np.ndarray, scale: np.nda
 
 def _judge(subblock: Subblock, rays: Rays, points: np.ndarray, status: np.ndarray) -> None:
     """Give each near tie point its status."""
-    tie_points.settle(subblock.tracks, rays, np.zeros((0, 3)), points, status, np.zeros(0, np.int64), np.empty(OUT_SIZE))
+    tie_points.settle(
+        subblock.tracks, rays, np.zeros((0, 3)), points, status, np.zeros(0, np.int64), np.empty(OUT_SIZE)
+    )
 
 
 def refit_far_points(subblock: Subblock) -> None:
@@ -114,7 +116,10 @@ def go_back(subblock: Subblock) -> None:
 
 def directions_of(subblock: Subblock, rays: Rays, tracks: np.ndarray) -> np.ndarray:
     """(rays, 3), of which only those of some tracks are filled in."""
-    directions, own = np.empty((len(rays.photo), 3)), ranges(subblock.tracks.ray_starts[tracks], subblock.ray_counts[tracks])
+    directions, own = (
+        np.empty((len(rays.photo), 3)),
+        ranges(subblock.tracks.ray_starts[tracks], subblock.ray_counts[tracks]),
+    )
     tie_points.ray_directions(rays, own, directions, np.empty(OUT_SIZE))
     return directions
 

@@ -253,7 +253,12 @@ class Subblock:
         return turned_back / self.weights()[rays, None, None]
 
     def linearise(
-        self, state: State, reuse: Linearised | None = None, stride: int = 0, settling: Settling | None = None, rays: Rays | None = None
+        self,
+        state: State,
+        reuse: Linearised | None = None,
+        stride: int = 0,
+        settling: Settling | None = None,
+        rays: Rays | None = None,
     ) -> tuple[Linearised, Sums]:
         """At a state, overwriting `reuse`. The result is cached. `stride` is as in `Sums`."""
         tracks, rays, loss, out = self.tracks, rays or self.rays(state), state.view.loss, np.empty(OUT_SIZE)

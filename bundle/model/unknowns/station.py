@@ -10,7 +10,7 @@ import numpy as np
 
 from blocks.block import Block
 from bundle.model import motions
-from bundle.model.poses import Poses, on_an_arc
+from bundle.model.poses import Poses
 from bundle.model.selection import Selection
 from bundle.model.unknowns.kind import SHIFTS_AND_TURNS, Unknown, Values
 from bundle.model.unknowns.offset import Offsets, stated_offsets
@@ -38,8 +38,7 @@ class Stations(Unknown):
         ).packed()
 
     def moved(self, values: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        chords = np.column_stack(on_an_arc(*steps.T)) * (steps[:, :3] != 0)  # what the datum holds stays
-        return Poses.unpacked(values).moved(np.hstack([chords, steps[:, 3:]])).packed()
+        return Poses.unpacked(values).moved(steps).packed()
 
     def motions(self, values: np.ndarray) -> np.ndarray:
         return motions.of_poses(Poses.unpacked(values).position)

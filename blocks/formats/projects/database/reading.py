@@ -11,11 +11,10 @@ from blocks.cameras import Camera
 from blocks.errors import InputError
 from blocks.formats.common.precisions import with_default_sigmas
 from blocks.formats.common.systems import WGS84
-from blocks.formats.photos import navigation
-from blocks.formats.photos.cameras import GUESSED_FOCAL, NOMINAL_FOCAL, cameras_of
-from blocks.formats.photos.folder import note_troubles
+from blocks.formats.photos.cameras import GUESSED_FOCAL, NOMINAL_FOCAL
 from blocks.formats.photos.headings import with_checked_headings
 from blocks.formats.photos.inventory import DATABASE, holds_matches, read_inventory
+from blocks.formats.photos.unmatched import Unmatched
 from blocks.formats.projects import foreign
 from blocks.formats.projects.database import tables
 from blocks.formats.projects.database.tie_points import tie_points
@@ -51,12 +50,8 @@ def _by_the_tags(database: sqlite3.Connection, path: Path, reading: Reading) -> 
     photos = inventory.photos
     if not inventory.complete or not photos or any(photo.name not in stored for photo in photos):
         raise InputError(f"the matching of {inventory.folder} did not finish; run it again, and it goes on", path)
-    note_troubles(photos, inventory.left_out, reading)
-    cameras, camera = cameras_of(photos, reading)
-    flown = Navigation()
-    if reading.own_navigation:
-        flown = navigation.from_tags(photos, np.arange(len(photos)), flown, Path(inventory.folder), reading)
-    return [stored[photo.name] for photo in photos], cameras, camera, flown
+    block = Unmatched(inventory).block(reading)
+    return [stored[photo.name] for photo in photos], dict(block.cameras), block.photos.camera, block.navigation
 
 
 def _by_itself(database: sqlite3.Connection, path: Path, reading: Reading) -> _Described:
