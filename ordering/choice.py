@@ -37,6 +37,8 @@ _SEARCH_SHARE = 0.05
 # for a cut into quarters, and for all cuts down to small subblocks.
 _QUARTERING_FLOPS = 15_000
 _CUTTING_FLOPS = 70_000
+# Finding the strips takes some 10 ms even in a small block. Its factorisation with these flops takes a fifth of that.
+_NOT_WORTH_A_SEARCH = 5e7
 
 
 def make_plan(
@@ -65,6 +67,8 @@ def make_plan(
     if core.ties.nnz == len(core) * (len(core) - 1):  # every order fills a complete graph alike
         return best(["natural"])
     plan = best(["dissection", "minimum-degree"])
+    if plan.flops(orthogonal) < _NOT_WORTH_A_SEARCH:
+        return plan
     compact = _is_compact(core, plan)
     banded = _suits_a_band(core, plan)
     if (compact or banded) and (core.positions is not None or core.strips is not None):

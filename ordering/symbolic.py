@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-_FEW = 100  # elements in each of a kernel's arrays, which Python is through with before compiled code is loaded
+_FEW = 300  # elements in each of a kernel's arrays, which Python is through with before compiled code is loaded
 
 
 def _kernel(function: Callable[..., Any]) -> Any:

@@ -120,7 +120,7 @@ def read(
     if crs is not None:
         known_system(crs)
     try:
-        block = path.block(reading) if isinstance(path, Unmatched) else _recognised(Path(path), reading)
+        block = _recognised(path, reading)
         for side in reading.systems:
             if not getattr(reading, side):
                 raise InputError(f"--{side}-crs is for side files, and there is none; add --{side}, or leave it out")
@@ -143,8 +143,11 @@ def read(
     return replace(_spilled(block, reading), notes=tuple(reading.notes), sources=tuple(reading.sources))
 
 
-def _recognised(path: Path, reading: Reading) -> Block:
-    kind, found = recognise(path)
+def _recognised(path: File, reading: Reading) -> Block:
+    if isinstance(path, Unmatched):
+        reading.source(Path(path))
+        return path.block(reading)
+    kind, found = recognise(Path(path))
     if reading.camera is not None and kind != "loose":
         raise InputError("it has cameras of its own; leave --camera out, or convert it and edit block.toml", path)
     if kind == "photos":

@@ -30,6 +30,8 @@ _LEAST_IMAGE_SIZE, _FEWEST_NEIGHBOURS = 200, 2
 _PHOTOS_PER_THREAD, _PAIRS_PER_THREAD = 3, 100
 """In a batch. Smaller ones would leave threads idle at their ends, and index the same features again and again."""
 
+_ON_POINTS = ("control", "marks", "distances")
+
 Progress = Callable[[str, float], None]
 _Stations = dict[str, np.ndarray]
 """Metres east and north, by the photos' names."""
@@ -75,8 +77,10 @@ def match_photos(
         earlier,
     )
     database = store.Database(folder)
-    stations = _stations_by_the_side_files(inventory, reading or {})
     is_done = earlier == replace(inventory, complete=True) and database.path.is_file()
+    # Once there are tie points, the files on points may name some, and can only be read with them.
+    reading = {key: value for key, value in (reading or {}).items() if not (is_done and key.startswith(_ON_POINTS))}
+    stations = _stations_by_the_side_files(inventory, reading)
     if is_done and not (stations and _waiting(_first_pairs(inventory, stations)[0], _tried(database, inventory))):
         return Work(0, 0)
     colmap.installed()
@@ -188,8 +192,6 @@ def _find_features(
 
 def _stations_by_the_side_files(inventory: Inventory, reading: Mapping[str, Any]) -> _Stations:
     """Empty if the tags alone have the positions."""
-    if all(value is None for value in reading.values()):
-        return {}
     block = read(Unmatched(inventory), **reading)
     flown, crs = block.navigation, block.navigation.crs or block.crs
     if not reading.get("navigation") or np.isnan(flown.position[:, 0]).all():

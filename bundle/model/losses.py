@@ -1,8 +1,7 @@
 """What an observation costs: its square, or less when it is far out.
 
 A robust loss works by reweighting, which alone converges only linearly: a weighted row holds its residual more firmly
-than the loss does. So near the minimum the rays' rows also take the loss's curvature, as Triggs and others do in
-"Bundle adjustment: a modern synthesis" (2000). The gradient stays the same.
+than the loss does. So near the minimum the rays' rows also take the loss's curvature. The gradient stays the same.
 """
 
 from typing import NamedTuple

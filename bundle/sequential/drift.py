@@ -18,7 +18,8 @@ _COST_ROUNDING, _COORDINATE_ROUNDING = 1e-12, 4e-16
 
 def drift(state: State, geometry: Geometry, scope: Scope) -> float:
     """The most that a residual of the linearised equations differs from the true one at the solution, in sigmas."""
-    rows = geometry.rows(scope)
+    if len(rows := geometry.rows(scope)) == 0:
+        return 0.0
     x = state.solve(rows.unknowns)
     steps, v = rows.follow(x)
     with np.errstate(all="ignore"):

@@ -158,7 +158,7 @@ class BlockObjective:
     def _leap(self, trial: Evaluation, damping: float, most_gain: float) -> None:
         """A long step along a bent valley, as from a domed block to a flat one, lands on the valley's side. It raises
         the cost although it leads the right way, and damped steps would creep. So a few more steps are taken from
-        there, and only then is it judged (Chamberlain and Powell's watchdog).
+        there, and only then is it judged.
         """
         problem, start = self.problem, self.problem.remember()
         for _ in range(_MOST_STEPS_OF_A_LEAP):

@@ -4,6 +4,7 @@ import json
 import re
 import shutil
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -159,3 +160,46 @@ def test_features_count_in_stored_pixels_whatever_the_orientation_tag(flown, tmp
     rows = bundle.read(tmp_path / "matches").observations
     first = rows.xy[np.unique(rows.point, return_index=True)[1]][rows.point]
     assert np.bincount(rows.photo).min() > 50 and np.percentile(np.abs(rows.xy - first), 90) < 1.5
+
+
+def untagged(folder, count):
+    folder.mkdir()
+    for number in range(count):
+        rendered.blank(folder / f"{number}.jpg")
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("option", "text", "said"),
+    [
+        ("--control", "point,X,Y,Z\n1,500000,5200000,300\n2,500010,oops,300\n", "line 3"),
+        ("--navigation", "photo,X,Y,Z\nelsewhere.jpg,1,2,3\n", "side.csv"),
+        ("--marks", "photo,point,x,y\n0.jpg,1,12,oops\n", "line 2"),
+    ],
+)
+def test_a_bad_side_file_is_refused_before_any_matching(option, text, said, tmp_path, capsys):
+    (tmp_path / "side.csv").write_text(text)
+    assert run("adjust", untagged(tmp_path / "photos", 3), option, tmp_path / "side.csv", "-o", tmp_path / "out") == 2
+    assert said in capsys.readouterr().err and not (tmp_path / "photos-matches").exists()
+
+
+@pytest.mark.parametrize("in_degrees", [False, True])
+def test_a_navigation_file_chooses_the_pairs(in_degrees, tmp_path):
+    """Two strips of 30, flown the same way. Photos that lie side by side are 30 apart in the sequence."""
+    photos = untagged(tmp_path / "photos", 60)
+    heading, places = "photo,X,Y,Z", [(500_000 + 20.0 * (n % 30), 5_200_000 + 30.0 * (n // 30)) for n in range(60)]
+    if in_degrees:
+        heading, places = "photo,longitude,latitude,Z", [(9 + (x - 500_000) / 76e3, y / 111e3) for x, y in places]
+    (tmp_path / "flown.csv").write_text(heading + "".join(f"\n{n}.jpg,{x},{y},400" for n, (x, y) in enumerate(places)))
+    inventory = matching._take_stock(photos, 800, 8, None)
+    stations = matching._stations_by_the_side_files(inventory, {"navigation": [tmp_path / "flown.csv"]})
+    pairs, unplaced = matching._first_pairs(inventory, stations)
+    across = {(n, n + 30) for n in range(30)}
+    assert not unplaced.any() and across <= set(map(tuple, pairs.tolist()))
+    assert not across & set(map(tuple, matching._first_pairs(inventory, {})[0].tolist()))
+
+
+@pytest.mark.parametrize(("built", "cards", "chosen"), [(False, None, "cpu"), (True, 0, "cpu"), (True, 1, "cuda")])
+def test_a_graphics_card_is_used_if_there_is_one(built, cards, chosen):
+    devices = SimpleNamespace(cpu="cpu", cuda="cuda")
+    assert colmap._device(SimpleNamespace(has_cuda=built, get_num_cuda_devices=lambda: cards, Device=devices)) == chosen
