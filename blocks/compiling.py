@@ -72,7 +72,7 @@ def with_an_address(signature: Any) -> Callable[[Callable], Any]:
     """As `cfunc`, for a function that kernels call through its address."""
 
     def decorate(function: Callable) -> Any:
-        callback = CFunc(function, (signature.args, signature.return_type), {}, {"error_model": "numpy"})
+        callback: Any = CFunc(function, (signature.args, signature.return_type), {}, {"error_model": "numpy"})
         callback._cache = _Cache(function)
         callback.compile()
         return callback

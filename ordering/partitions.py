@@ -54,7 +54,7 @@ def relieve(plan: Plan, load: np.ndarray, piece: float, least: np.ndarray) -> tu
         if up >= 0:
             beneath[up] += beneath[front]
     starts = [np.zeros(0, np.int64)]  # of the pieces, as places
-    for front in np.flatnonzero((own > np.maximum(least, piece / 2)) & (np.array(beneath) > 1.5 * piece)):
+    for front in np.flatnonzero((own > np.maximum(least, piece / 2)) & (np.array(beneath) > 1.5 * piece)).tolist():
         places = np.arange(plan.first[front], plan.first[front + 1])
         middles = before[places] + load[places] / 2 - before[places[0]]
         pieces = (middles * max(round(own[front] / piece), 1) / own[front]).astype(np.int64)

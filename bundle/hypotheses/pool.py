@@ -191,7 +191,7 @@ class Pool:
         root, mean = (
             one[first : first + width] / self._sizes[hypothesis, rung] for one in (posterior.root, posterior.mean)
         )
-        triangle = np.linalg.qr(root.T, mode="r")
+        triangle = np.asarray(np.linalg.qr(root.T, mode="r"))
         whitened = lapack.dtrtrs(triangle, mean, trans=1)[0]
         return whitened @ whitened / 2 + np.log(np.abs(triangle.diagonal())).sum() + self._log_priors[hypothesis, rung]
 

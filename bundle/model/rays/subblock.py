@@ -114,15 +114,15 @@ class Linearised(NamedTuple):
     def residuals(self, rays: np.ndarray | slice) -> np.ndarray:
         """(n, 2): measured minus adjusted, in sigmas, of rays whose tracks take part."""
         rhs = self.jacobian.rhs  # `take` is several times as fast as an index
-        is_list = isinstance(rays, np.ndarray) and rays.dtype != bool
-        return (rhs.take(rays, axis=0) if is_list else rhs[rays]) / self.scale[rays][:, None]
+        own = rhs.take(rays, axis=0) if isinstance(rays, np.ndarray) and rays.dtype != bool else rhs[rays]
+        return own / self.scale[rays][:, None]
 
 
 class Settling(NamedTuple):
     """How a linearisation deals with the points that lie beside their own minima."""
 
     most_gain: float
-    adjust: Callable[[Rays, np.ndarray, np.ndarray], None]
+    adjust: Callable[[Rays, np.ndarray, np.ndarray], object]
     """Is given the rays, a mask of the points that would gain more, and `Linearised.scale`. It changes the state."""
 
 
