@@ -34,6 +34,7 @@ _NARROWING = 4.0  # how much the noise may shrink in one step
 _FALLING = 0.8  # a misfit that shrinks to less than this share of itself has not settled
 _WARY = 3.0  # sigmas: a typical residual at which mismatches still agree by chance too often
 _HOLDING, _STUCK = 1e-8, 1e4  # dampings: that holds only what nothing else does, and at which steps lead nowhere
+_FARTHER = 4.0  # times the distance of the farthest photo
 _SAME_WIDTH = 0.05  # a logarithm
 _LITTLE = 0.01  # of the cost
 _ANY_GAIN = Tolerance(0.0)
@@ -117,6 +118,7 @@ class Annealing:
 
     def step(self, problem: Problem, minimiser: Minimiser, loss: int | None) -> tuple[Step | None, "Annealing | None"]:
         """Under the user's loss, or else with a vote. Returns the step, and how to go on unless it has settled."""
+        _fetch_runaways(problem)
         before, loosening = typical(problem), self._loosening(problem)
         if loss is None:
             widths = ByGroup(_WIDTHS[CAUCHY] * self.noise, np.full(len(loosening), _WIDTHS[CAUCHY]))
@@ -154,6 +156,17 @@ class Annealing:
         """
         tested, of_images = np.array([kind.tested for kind in problem.survey.kinds]), max(self.noise, 1.0)
         return np.where(tested, np.maximum(_misfits(problem), of_images), 1 / of_images)
+
+
+def _fetch_runaways(problem: Problem) -> None:
+    """While the survey is loose, a control point whose rays diverge leaves for infinity, where it can never bring its
+    photos together again. Once it is much farther from its coordinates than any photo is, it is put back on them.
+    """
+    points, surveyed = problem.values[Points], problem.retained.surveyed
+    centres, given = problem.values[Stations][:, :3], np.where(np.isfinite(surveyed), surveyed, points)
+    reach = np.linalg.norm(np.abs(given - centres.mean(axis=0)) + np.ptp(centres, axis=0), axis=1)
+    if (gone := np.linalg.norm(points - given, axis=1) > _FARTHER * reach).any():
+        problem.evaluate(values=problem.values.changed(Points, np.where(gone[:, None], given, points)))
 
 
 def _without_strays(problem: Problem, loosening: np.ndarray) -> Marks:
