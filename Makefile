@@ -2,7 +2,7 @@ PYTHON ?= python3
 EXTRAS ?= test
 BIN := .venv/bin
 
-.PHONY: demo test lint docs lowest
+.PHONY: demo test lint docs lowest wheels windows
 
 demo: .venv/core
 	$(BIN)/aerobundle simulate -o demo/block --strips 4 --photos-per-strip 10 --check-points 30 --blunder-share 0.02
@@ -22,6 +22,12 @@ docs: .venv/extras-docs
 
 lowest:
 	PYTHON=$(PYTHON) .ci/lowest
+
+wheels: .venv/extras-$(EXTRAS)
+	.ci/wheels
+
+windows: .venv/extras-$(EXTRAS)
+	.ci/windows
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -15,6 +15,8 @@ JSON_BYTES = 1 << 32
 XML_DEPTH = 64
 EXPANSION = 200
 """How many times its own size a compressed file may unpack to, beyond the first 16 MB. Real ones stay under 20."""
+PIXELS = 2_000_000_000
+"""In a photo. A film of 23 cm that is scanned at 7 µm has half as many."""
 ROWS = 2**31 - 1
 """Photos or points, whose indices have 32 bits; also the bytes of all their names."""
 MAGNITUDE = 1e30

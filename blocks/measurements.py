@@ -86,6 +86,15 @@ def open_spill(path: Any) -> Any:
         raise InputError(f"the scratch file cannot be made ({error}); choose another place", path) from None
 
 
+def close_file(observations: Observations) -> None:
+    """Of measurements that lie in an HDF5 file. Windows deletes no file that is open."""
+    column = observations.photo
+    while isinstance(column, Appended):
+        column = column._stored
+    if hasattr(column, "file") and column:
+        column.file.close()
+
+
 def _keys(observations: Observations, first: int) -> np.ndarray:
     keys = observations.point[first : first + BATCH].astype(np.int64)
     keys <<= 32

@@ -39,15 +39,17 @@ class Reading:
     marks: tuple[Path, ...] = ()
     """The side files with image measurements of control points."""
     columns: dict[str, tuple[str, ...]] = field(default_factory=dict)
-    """For "control" and "navigation": the user's names for the columns of such a table, in their order."""
+    """For "control", "navigation" and "marks": the user's names for the columns of such a table, in their order."""
     columns_used: set[str] = field(default_factory=set)
-    """Those of the two kinds in which a table was read by the user's names."""
+    """Those of the kinds in which a table was read by the user's names."""
     systems: dict[str, str] = field(default_factory=dict)
     """Likewise the user's word on the system of such side files."""
     crs: str | None = None
     """The block's system, as far as it is known. Tables that state none of their own are read into its units."""
     site_grids: set[Path] = field(default_factory=set)
     """The files that say that their coordinates are local."""
+    bare_angles: set[Path] = field(default_factory=set)
+    """The side tables whose longitudes and latitudes are plain numbers, under headings that name no form."""
     times: dict[int, float] = field(default_factory=dict)
     """The seconds that navigation files give for photos."""
     flights: dict[int, str] = field(default_factory=dict)

@@ -10,7 +10,7 @@ from ordering import classic
 from ordering.graph import Graph
 from ordering.plan import Plan, plan_order
 from ordering.strips import strip_orders
-from ordering.subblocks import SUBBLOCK_SIZE, subblock_orders
+from ordering.subblocks import SUBBLOCK_SIZE, dissection, subblock_orders
 
 Ordering = str | Iterable[Any] | Callable[[Any], Iterable[Any]]
 
@@ -18,7 +18,7 @@ Ordering = str | Iterable[Any] | Callable[[Any], Iterable[Any]]
 _METHODS: dict[str, Callable[[Graph, int], list[np.ndarray]]] = {
     "strip": lambda graph, _: strip_orders(graph),
     "subblock": subblock_orders,
-    "dissection": lambda graph, _: [classic.dissection(graph)],
+    "dissection": lambda graph, _: [dissection(graph)],
     "minimum-degree": lambda graph, _: [classic.minimum_degree(graph)],
     "rcm": lambda graph, _: [classic.rcm(graph)],
     "natural": lambda graph, _: [classic.natural(graph)],

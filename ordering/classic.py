@@ -1,7 +1,5 @@
 """The orderings that need nothing but the graph. Each returns the nodes in the order of their elimination."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
@@ -27,23 +25,6 @@ def minimum_degree(graph: Graph) -> np.ndarray:
     settings = {"SymmetricMode": True, "Equil": False, "RowPerm": "NOROWPERM"}
     factor = spilu(dominant, drop_tol=1.0, fill_factor=1, permc_spec="MMD_AT_PLUS_A", options=settings)
     return np.argsort(factor.perm_c)
-
-
-def dissection(graph: Graph) -> np.ndarray:
-    """Nested dissection, from METIS."""
-    import pymetis
-
-    if graph.ties.nnz == 0:
-        return natural(graph)
-    order, _ = pymetis.nested_dissection(adjacency=metis_adjacency(graph.ties))
-    return np.asarray(order, np.int64)
-
-
-def metis_adjacency(ties: sparse.csr_array) -> Any:
-    import pymetis
-
-    kind = pymetis.zero_copy_dtype()
-    return pymetis.CSRAdjacency(ties.indptr.astype(kind), ties.indices.astype(kind))
 
 
 def _pattern(graph: Graph) -> sparse.csr_array:

@@ -13,7 +13,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
-from ordering.classic import metis_adjacency, minimum_degree
+from ordering.classic import minimum_degree, natural
+from ordering.cuts import halves, has_metis, metis_adjacency
 from ordering.graph import Graph
 from ordering.plan import inverse
 from ordering.quotient import group_graph, membership, sequence
@@ -43,6 +44,17 @@ def find_subblocks(graph: Graph, size: int = SUBBLOCK_SIZE) -> tuple[np.ndarray,
     for number, piece in enumerate(subblocks):
         labels[photos[piece]] = number
     return np.concatenate([photos[piece] for piece in nx.dfs_postorder_nodes(tree, _ROOT)]), labels
+
+
+def dissection(graph: Graph) -> np.ndarray:
+    """Nested dissection: that of METIS, or else the nested order of small subblocks."""
+    if graph.ties.nnz == 0:
+        return natural(graph)
+    if not has_metis():
+        return find_subblocks(graph, SUBBLOCK_SIZE // 2)[0]
+    import pymetis
+
+    return np.asarray(pymetis.nested_dissection(adjacency=metis_adjacency(graph.ties))[0], np.int64)
 
 
 def subblock_orders(graph: Graph, size: int) -> list[np.ndarray]:
@@ -101,22 +113,10 @@ def _chained(graph: Graph, nested: np.ndarray, labels: np.ndarray, place: np.nda
 
 
 def _bisect(ties: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
-    """Two halves and the fewest nodes that part them: by König's theorem, from a matching of the edges that are cut.
-
-    Few common points make a weak tie, but every cut edge needs a border photo, so the cut that counts points competes
-    with the cut that counts edges.
-    """
-    import pymetis
-
+    """Two halves and the fewest nodes that part them: by König's theorem, from a matching of the edges that are cut."""
     count = ties.shape[0]
     a, b = np.repeat(np.arange(count), np.diff(ties.indptr)), ties.indices
-    cuts = []
-    for weights in (np.ceil(ties.data).astype(pymetis.zero_copy_dtype()), None) if ties.nnz else ():
-        options = pymetis.Options(ncuts=2, ufactor=200)
-        parts = pymetis.part_graph(2, metis_adjacency(ties), eweights=weights, options=options, recursive=True)
-        side = np.asarray(parts.vertex_part)
-        if 0 < side.sum() < count:
-            cuts.append((side, _cover(count, a, b, side)))
+    cuts = [(side, _cover(count, a, b, side)) for side in (halves(ties) if ties.nnz else ()) if 0 < side.sum() < count]
     if not cuts:
         side = (np.arange(count) >= count // 2).astype(int)
         return side, _cover(count, a, b, side)

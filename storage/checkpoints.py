@@ -36,7 +36,7 @@ class Scratch:
             root.mkdir(parents=True, exist_ok=True)
             self.folder = Path(tempfile.mkdtemp(prefix="aerobundle-", dir=root))
             self._lock = os.open(self.folder / "lock", os.O_CREAT | os.O_RDWR)
-            _try_lock(self._lock)
+            try_lock(self._lock)
             os.write(self._lock, b"locked")  # until now, other runs leave the folder alone
         except OSError as error:
             raise StorageError(f"cannot use {root} for scratch files ({error.strerror}); give another") from error
@@ -58,7 +58,7 @@ class Scratch:
             except OSError:
                 continue
             try:
-                if os.fstat(lock).st_size and _try_lock(lock):
+                if os.fstat(lock).st_size and try_lock(lock):
                     yield folder
             finally:
                 os.close(lock)
@@ -178,7 +178,7 @@ def _digest(record: dict[str, Any]) -> str:
     return xxhash.xxh3_64_hexdigest(json.dumps(record, sort_keys=True).encode())
 
 
-def _try_lock(descriptor: int) -> bool:
+def try_lock(descriptor: int) -> bool:
     """The system lets go of the lock when the process dies, however it dies."""
     try:
         if sys.platform == "win32":

@@ -43,6 +43,7 @@ def read(
     marks: File | Sequence[File] | None = None,
     control_columns: str | Sequence[str] | None = None,
     navigation_columns: str | Sequence[str] | None = None,
+    marks_columns: str | Sequence[str] | None = None,
     control_crs: str | None = None,
     navigation_crs: str | None = None,
     orientation: File | None = None,
@@ -73,7 +74,7 @@ def read(
         spill                 an HDF5 scratch file to hold the measurements, for a block larger than memory
         distances             tables that add distances, scale bars or height differences
         marks                 files that add image measurements of control points
-        control_columns, navigation_columns
+        control_columns, navigation_columns, marks_columns
                               the names of a table's columns in their order, as in "point,Y,X,Z"
         control_crs, navigation_crs
                               the system of such side files, in place of what they state
@@ -97,7 +98,7 @@ def read(
     sigmas = {"control": sigma_control, "navigation": sigma_navigation, "attitude": sigma_attitude}
     given: dict[str, Any] = {f"sigma_{name}": _pair(name, value) for name, value in sigmas.items() if value is not None}
     navigation_files = [file for file in _listed(navigation) if str(file).casefold() != "none"]
-    orders = {"control": control_columns, "navigation": navigation_columns}
+    orders = {"control": control_columns, "navigation": navigation_columns, "marks": marks_columns}
     systems = {"control": control_crs, "navigation": navigation_crs}
     reading = Reading(
         encoding=_code_page(encoding),

@@ -1,7 +1,5 @@
 """Writing a block in any format. The files appear under their names only when they are complete."""
 
-import os
-import tempfile
 from dataclasses import dataclass
 from importlib import import_module
 from os import PathLike
@@ -13,6 +11,7 @@ import numpy as np
 from blocks.block import Block
 from blocks.errors import InputError
 from blocks.formats.own.folder import FILES
+from blocks.outputs import Output
 from blocks.reading import choices, shown
 from blocks.validate import validate
 
@@ -26,7 +25,7 @@ class Writer:
     endings: tuple[str, ...] = ()
     """The endings that choose it. With such an ending it writes one file."""
     files: tuple[str, ...] = ()
-    """If it writes a folder: all that an earlier block may have left there. One of the first two is always written."""
+    """If it writes a folder: all that would be read as a part of it."""
 
 
 WRITERS = {
@@ -48,7 +47,13 @@ WRITERS = {
     "opensfm": Writer(
         "exports.opensfm",
         # Beside an earlier topocentric file, OpenDroneMap would take the new one to be on the map already.
-        files=("reconstruction.json", "tracks.csv", "reference_lla.json", "reconstruction.topocentric.json"),
+        files=(
+            "reconstruction.json",
+            "tracks.csv",
+            "reference_lla.json",
+            "camera_models.json",
+            "reconstruction.topocentric.json",
+        ),
     ),
     "nerfstudio": Writer("exports.nerfstudio", files=("transforms.json", "sparse_pc.ply")),
 }
@@ -68,18 +73,14 @@ def choose_format(path: Path, format: str | None) -> str:
     return "folder"
 
 
-def replaced_files(path: Path, format: str | None) -> list[Path]:
-    """The existing files that writing would replace or remove."""
-    writer = WRITERS[choose_format(path, format)]
-    return [file for file in [path, *(path / name for name in writer.files)] if file.is_file()]
+def output(path: Path, format: str | None, command: str = "write") -> Output:
+    format = choose_format(path, format)
+    is_file = not _is_folder(path, WRITERS[format])
+    return Output(path, f"{command} {format}", () if is_file else WRITERS[format].files, is_file)
 
 
-def _check_target(path: Path, writer: Writer, as_folder: bool) -> None:
-    if path.exists() and not (path.is_dir() if as_folder else path.is_file()):
-        raise InputError(f"it exists and is not a {'folder' if as_folder else 'file'}; choose another name", path)
-    found = [name for name in writer.files if as_folder and (path / name).exists()]
-    if found and found[0] not in writer.files[:2]:
-        raise InputError(f"it holds a {found[0]} that is not part of such a block; choose another folder", path)
+def _is_folder(path: Path, writer: Writer) -> bool:
+    return bool(writer.files) and not path.name.lower().endswith(writer.endings)
 
 
 def write(
@@ -94,40 +95,33 @@ def write(
 
     Without `format` the path's ending chooses it, and no ending means a block folder. PLY, GeoJSON and GeoPackage take
     the points' standard deviations (n, 3). The last two take the columns of blunders.csv, as an Arrow table or a dict.
+    It replaces only files that it wrote before in that format, and that are unchanged.
     """
-    path = Path(path)
-    format = choose_format(path, format)
+    return write_as("write", block, Path(path), format, point_sigma=point_sigma, blunders=blunders)
+
+
+def write_as(command: str, block: Block, path: Path, format: str | None, **extras: Any) -> list[str]:
+    target = output(path, format, command)
+    try:
+        target.check()
+        with target.replacing() as draft:
+            staged = draft / path.resolve().name if target.is_file else draft
+            return write_files(block, staged, choose_format(path, format), **extras)
+    except OSError as error:
+        mend = "check the path, the rights and the free space"
+        raise InputError(f"it cannot be written ({error.strerror or error}); {mend}", path) from None
+
+
+def write_files(
+    block: Block, path: Path, format: str, point_sigma: np.ndarray | None = None, blunders: Any = None
+) -> list[str]:
+    """Into a draft."""
     writer = WRITERS[format]
     validate(block)
     if point_sigma is not None and np.shape(point_sigma) != (len(block.points), 3):
         raise InputError(f"point_sigma has the shape {np.shape(point_sigma)}; give {(len(block.points), 3)}")
-    extras = {"ply": (point_sigma,), **dict.fromkeys(("geojson", "geopackage"), (point_sigma, blunders))}.get(
-        format, ()
-    )
-    as_folder = bool(writer.files) and not path.name.lower().endswith(writer.endings)
+    extras = {"ply": (point_sigma,), **dict.fromkeys(("geojson", "geopackage"), (point_sigma, blunders))}
+    if _is_folder(path, writer):
+        path.mkdir(exist_ok=True)
     function = getattr(import_module(f"blocks.formats.{writer.module}"), writer.function)
-    try:
-        _check_target(path, writer, as_folder)
-        target = path.resolve()
-        target.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".writing-", dir=target if target.is_dir() else target.parent) as stage:
-            staged = Path(stage) / (path.name if path.name not in ("", "..") else "block")
-            if as_folder:
-                staged.mkdir()
-            lost = function(block, staged, *extras)
-            _move(staged, target, writer)
-    except OSError as error:
-        mend = "check the path, the rights and the free space"
-        raise InputError(f"it cannot be written ({error.strerror or error}); {mend}", path) from None
-    return lost
-
-
-def _move(staged: Path, target: Path, writer: Writer) -> None:
-    if not target.is_dir():
-        os.replace(staged, target)
-        return
-    # The folder may hold other things too. With the old files gone first, a crash leaves no mixture of two blocks.
-    for name in writer.files:
-        (target / name).unlink(missing_ok=True)
-    for file in sorted(staged.iterdir(), key=lambda file: file.name in writer.files[:2]):
-        os.replace(file, target / file.name)
+    return function(block, path, *extras.get(format, ()))

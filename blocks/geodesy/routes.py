@@ -23,6 +23,10 @@ _AREA_MARGIN = 3.0
 """Degrees. Projects do reach beyond a system's area of use, as across the border of a UTM zone."""
 
 
+class OnlyBallpark(InputError):
+    """No transformation is registered between two datums."""
+
+
 @dataclass(frozen=True)
 class Route:
     """One way from a system to another. It holds only text, so it can be pickled and shared by threads."""
@@ -138,7 +142,7 @@ def find_route(source: System, target: System, place: np.ndarray | None, toleran
         raise _missing_grid(source, target, wanted, best)
     if best is None:
         where = "" if place is None else f" at longitude {place[0]:.3f}, latitude {place[1]:.3f}"
-        raise InputError(
+        raise OnlyBallpark(
             f"no transformation from {source.text} to {target.text} is known{where}, only a ballpark guess that can "
             "be a hundred metres off; check the crs and the coordinates, or convert them beforehand"
             + _without_geoid(source, target)

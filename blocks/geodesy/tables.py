@@ -8,7 +8,7 @@ from blocks import correlations
 from blocks.block import Block
 from blocks.errors import InputError
 from blocks.geodesy.frame import frame_for
-from blocks.geodesy.routes import ANY_ACCURACY, Route, axes_turn, frame_route, route_for
+from blocks.geodesy.routes import ANY_ACCURACY, OnlyBallpark, Route, axes_turn, frame_route, route_for
 from blocks.geodesy.systems import sigma_unit, system
 from blocks.names import Names
 
@@ -65,7 +65,17 @@ def to_block_system(block: Block) -> Block:
             navigation.velocity,
             shifted=navigation.shift != "none",
         )
-        table, notes = _converted(table, block)
+        try:
+            table, notes = _converted(table, block)
+        except OnlyBallpark:
+            if not _can_carry_a_shift(block):
+                raise
+            sentence = (
+                f"No transformation from {navigation.crs} to {block.crs} is known, so the positions got an unknown "
+                "shift, which the control determines."
+            )
+            table, notes = _converted(table, block, ANY_ACCURACY)[0], (sentence,)
+            navigation = replace(navigation, shift="block") if navigation.shift == "none" else navigation
         navigation = replace(
             navigation,
             position=table.position,
@@ -76,6 +86,12 @@ def to_block_system(block: Block) -> Block:
         )
         block = replace(block, navigation=navigation, notes=block.notes + notes)
     return replace(block, notes=block.notes + _geoid_note(block))
+
+
+def _can_carry_a_shift(block: Block) -> bool:
+    """Whether control that is seen in the photos gives X, Y and Z."""
+    used = ~block.control.check & (block.points.names.find(block.control.names) >= 0)
+    return bool(np.isfinite(block.control.position[used]).any(axis=0).all())
 
 
 def _geoid_note(block: Block) -> tuple[str, ...]:
@@ -93,7 +109,7 @@ def _geoid_note(block: Block) -> tuple[str, ...]:
     return () if sentence in block.notes else (sentence,)
 
 
-def _converted(table: _Table, block: Block) -> tuple[_Table, tuple[str, ...]]:
+def _converted(table: _Table, block: Block, tolerance: float = 0.0) -> tuple[_Table, tuple[str, ...]]:
     if block.crs is None:
         raise InputError(
             f"the {table.what}s are in {table.crs}, but the block has no system; add a crs at the top of block.toml"
@@ -102,7 +118,7 @@ def _converted(table: _Table, block: Block) -> tuple[_Table, tuple[str, ...]]:
     if system(table.crs).crs == system(block.crs).crs or not observed.any():
         return table, _epochs_note(table, block.crs)
     places = _places(table, block, block.crs)
-    route = route_for(system(table.crs), system(block.crs), places, _tolerance(table))
+    route = route_for(system(table.crs), system(block.crs), places, tolerance or _tolerance(table))
     start = np.full_like(table.start, np.nan)
     if not observed.all() and _lie_near(table.start, block.crs, places, table.crs):
         start = route.backward(table.start)

@@ -184,7 +184,8 @@ def _find_features(
     for batch in _reporting(batches, "Finding features", "photos", progress):
         damaged |= {name: reason for name in batch if (reason := _damage(photos / name))}
         if sound := [name for name in batch if name not in damaged]:
-            colmap.extract(database.path, photos, sound, setup[sound[0]], inventory.image_size)
+            with database.plainly_named(photos, sound) as (folder, plain):
+                colmap.extract(database.path, folder, plain, setup[sound[0]], inventory.image_size)
     described = database.described()
     failed = {name: damaged.get(name, "pycolmap cannot read it") for name in setup if name not in described}
     return _without(inventory, failed), len(setup) - len(failed)

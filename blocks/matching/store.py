@@ -1,8 +1,9 @@
 """The folder that keeps the features and matches of some photos: photos.json, and COLMAP's database.db."""
 
 import os
+import shutil
 import sqlite3
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from itertools import count
 from pathlib import Path
@@ -59,6 +60,14 @@ def photos_matched_in(block: Path) -> Path | None:
         if holds_matches(place) and (photos := Path(read_inventory(place, Reading()).folder)).is_dir():
             return photos
     return None
+
+
+def fingerprints_among(sources: Iterable[str]) -> dict[str, str]:
+    """Of the photos as they were matched, by their names, for a block that was read from these files."""
+    for folder in dict.fromkeys(Path(source).parent for source in sources):
+        for place in filter(holds_matches, (folder, folder / IN_A_BLOCK)):
+            return read_inventory(place, Reading()).fingerprints
+    return {}
 
 
 def place_beside(photos: Path, output: Path) -> Path:
@@ -141,6 +150,23 @@ class Database:
         with self._connected() as connection:
             for old, new in signs.items():
                 connection.execute("UPDATE images SET name = replace(name, ?, ?) WHERE instr(name, ?)", (old, new, old))
+
+    @contextmanager
+    def plainly_named(self, photos: Path, names: Sequence[str]) -> Iterator[tuple[Path, Sequence[str]]]:
+        """A folder and names by which pycolmap finds these photos. On Windows it takes names only in ASCII."""
+        if all(name.isascii() for name in names):
+            yield photos, names
+            return
+        folder = self.path.with_name(".photos")
+        plain = {xxhash.xxh3_128_hexdigest(name.encode()) + Path(name).suffix: name for name in names}
+        try:
+            folder.mkdir(exist_ok=True)
+            for alias, name in plain.items():
+                shutil.copyfile(photos / name, folder / alias)
+            yield folder, list(plain)
+            self._replace_in_names(plain)
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
 
     def restore_names(self) -> None:
         self._replace_in_names({disguise: sign for sign, disguise in _DISGUISES.items()})

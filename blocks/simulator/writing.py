@@ -5,16 +5,17 @@ from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass
 from os import PathLike
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from blocks import formats, rotations
+from blocks import rotations
 from blocks.block import BATCH, Block
 from blocks.errors import InputError
+from blocks.formats.save import WRITERS, write_files
 from blocks.hdf5_files import new_hdf5_file
+from blocks.outputs import Output
 from blocks.rigs import heads_of
 from blocks.simulator.assemble import assemble
 from blocks.simulator.settings import Simulation
@@ -22,7 +23,8 @@ from blocks.simulator.truth import Truth
 from blocks.tables.writer import write_csv
 
 _SETTINGS = "simulation.toml"
-_OPTIONAL_TABLES = ("control.csv", "navigation.csv", "points.csv", "distances.csv")
+_TABLES = ("photos", "points", "cameras", "blunders", "effects", "distances", "rigs")
+_OF_THE_TRUTH = (_SETTINGS, *(f"{name}.csv" for name in _TABLES))
 
 
 @dataclass(frozen=True)
@@ -61,42 +63,26 @@ def write_simulation(
 ) -> Written:
     """Write a block folder with the truth in its folder `truth`, or NAME.h5 with the truth in NAME-truth.
 
-    An earlier simulation is replaced, and nothing else is. `progress` is told the number of measurements made so far.
+    Only an unchanged simulation is replaced. `progress` is told the number of measurements made so far.
     """
     path = Path(path).resolve()
     one_file = path.suffix.lower() == ".h5"
     truth_folder = path.with_name(f"{path.stem}-truth") if one_file else path / "truth"
-    for place in (path, truth_folder):
-        occupied = place.is_file() or (place.is_dir() and any(place.iterdir()))
-        if occupied and not (truth_folder / _SETTINGS).is_file():
-            raise InputError("this exists and is not an earlier simulation; choose another name, or remove it", place)
+    target = Output(path, "simulate", () if one_file else WRITERS["folder"].files, one_file, alone=not one_file)
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with TemporaryDirectory(prefix=".simulate-", dir=path.parent) as name:
-            scratch = Path(name)
-            new = scratch / ("block.h5" if one_file else "block")
-            with new_hdf5_file(scratch / "columns.h5") as (columns, check_disk):
+        target.check(more=[(truth_folder / name).relative_to(target.folder).as_posix() for name in _OF_THE_TRUTH])
+        with target.replacing() as draft:
+            with new_hdf5_file(scratch := draft.with_name("columns.h5")) as (columns, check_disk):
                 block, truth = assemble(settings, _OnDisk(columns, check_disk), progress)
-                notes = (*block.notes, *formats.write(block, new))
-                write_truth(block, truth, scratch / "truth")
+                new = (draft / path.name, "hdf5") if one_file else (draft, "folder")
+                notes = (*block.notes, *write_files(block, *new))
+                write_truth(block, truth, draft / truth_folder.name)
                 counts = len(block.photos), len(block.points), len(block.observations)
-            _move_files(scratch / "truth", truth_folder)
-            if one_file:
-                new.replace(path)
-            else:
-                for table in _OPTIONAL_TABLES:
-                    (path / table).unlink(missing_ok=True)
-                _move_files(new, path)
+            scratch.unlink()
     except OSError as error:
         raise InputError(f"it cannot be written ({error.strerror or error}); choose another place", path) from None
     check = block.control.check
     return Written(truth_folder, *counts, int((~check).sum()), int(check.sum()), len(truth.blunders), notes)
-
-
-def _move_files(source: Path, target: Path) -> None:
-    target.mkdir(parents=True, exist_ok=True)
-    for file in source.iterdir():
-        file.replace(target / file.name)
 
 
 def write_truth(block: Block, truth: Truth, folder: Path) -> None:

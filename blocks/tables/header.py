@@ -4,15 +4,17 @@ import re
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
+from itertools import permutations
 from pathlib import Path
 
 from blocks import limits
 from blocks.errors import InputError
 from blocks.reading import Reading, nearest, shown
 from blocks.tables.cells import SPACES, is_comment, is_number, split
-from blocks.tables.headings import BRACKETS, key, unit
+from blocks.tables.headings import BRACKETS, key, unit, words
 
 SEPARATORS = (",", ";", "\t", SPACES)
+_MOST_WORDS = 4
 
 
 class UnknownColumns(InputError):
@@ -35,6 +37,8 @@ class Column:
     """The value of a cell that is no plain number, or None."""
     slips: bool = True
     """Whether an unknown heading that resembles the name is refused as a slip for it."""
+    qualifiers: str = ""
+    """Words that may stand beside any of its headings, as `gps` in `gps_height`. Such a heading comes last in rank."""
 
 
 @dataclass(frozen=True)
@@ -66,7 +70,22 @@ def _keys_of(columns: tuple[Column, ...]) -> dict[str, str]:
 
 def column_of(heading: str, columns: Sequence[Column]) -> str | None:
     """The column that a heading names."""
-    return _known(columns).get(key(heading))
+    return _known(columns).get(key(heading)) or _by_words(heading, columns)
+
+
+def _by_words(heading: str, columns: Sequence[Column]) -> str | None:
+    """In any order, and less as few qualifiers as need be."""
+    own = words(heading)
+    if not 2 <= len(own) <= _MOST_WORDS or any(word.isdigit() for word in own):
+        return None
+    known, qualifiers = _known(columns), {column.name: column.qualifiers.split() for column in columns}
+    for count in range(len(own), 0, -1):
+        for kept in permutations(own, count):
+            name = known.get(joined := "".join(kept))
+            is_telling = len(joined) > 1 or joined in "xyzh"  # gps_n may count satellites
+            if name and is_telling and qualifiers[name] and set(own) - set(kept) <= set(qualifiers[name]):
+                return name
+    return None
 
 
 def _join_words(cells: list[str], known: dict[str, str]) -> list[str]:
@@ -87,8 +106,7 @@ def _join_words(cells: list[str], known: dict[str, str]) -> list[str]:
 
 def score(cells: Sequence[str], columns: Sequence[Column]) -> int:
     """How many of the columns these cells name."""
-    known = _known(columns)
-    return len({known[name] for name in map(key, cells[: limits.COLUMNS]) if name in known})
+    return len({column_of(cell, columns) for cell in cells[: limits.COLUMNS]} - {None})
 
 
 def _candidates(line: str, known: dict[str, str]) -> list[tuple[str, list[str]]]:
@@ -167,10 +185,12 @@ def match_columns(
     if len(cells) > limits.COLUMNS:
         raise InputError(f"it has over {limits.COLUMNS} columns; is this the right file?", path, line)
     places: dict[str, int] = {}
-    keys = [key(cell) for cell in cells]
+    keys, named = [key(cell) for cell in cells], [column_of(cell, columns) for cell in cells]
     for column in columns:
         found = [place for place, word in enumerate(keys) if known.get(word) == column.name]
         found = _likeliest(found, keys, column, filled)
+        if not found and len(by_words := [place for place, name in enumerate(named) if name == column.name]) == 1:
+            found = by_words
         if len(found) > 1:
             both = " and ".join(shown(cells[place]) for place in found[:2])
             mend = f"name the right one {column.name!r}, and no other"
@@ -181,7 +201,7 @@ def match_columns(
     absent = [column.name for column in columns if column.name not in places]
     prone_to_slips = [column.name for column in columns if column.slips and column.name in absent]
     for cell in unused:
-        if key(cell) not in known and (near := nearest(cell, prone_to_slips, 0.8)):
+        if column_of(cell, columns) is None and (near := nearest(cell, prone_to_slips, 0.8)):
             mend = "Rename it to that, or to something unlike it if it is not to be used"
             raise InputError(f"unknown column {shown(cell)}; did you mean {near!r}? {mend}", path, line)
     for column in columns:

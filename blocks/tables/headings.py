@@ -38,6 +38,12 @@ def key(heading: str) -> str:
     return re.sub(r"[\W_]+", "", _UNIT_AT_THE_END.sub("", text.strip()).replace("σ", "sigma"))
 
 
+def words(heading: str) -> list[str]:
+    """`GpsHeight (m)` and `gps_height` have the same two."""
+    text = _UNIT_AT_THE_END.sub("", BRACKETS.sub("", spelled_out(heading)).strip())
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z\d])(?=[A-Z][a-z])", " ", text).casefold())
+
+
 def unit(heading: str) -> str | None:
     """What stands in brackets, or a unit that ends the heading. A confidence is no unit."""
     text = SIGMAS.sub("", PERCENT.sub("", spelled_out(heading)))

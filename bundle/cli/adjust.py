@@ -7,7 +7,7 @@ from typer import Option
 
 from bundle.cli import head_start
 from bundle.cli.match import ImageSize, Matches, Neighbours, matched
-from bundle.cli.reading import reads_block
+from bundle.cli.reading import as_words, reads_block
 from bundle.cli.shared import BlockPath, Memory, Output, ScratchFolder, Threads, opened
 from bundle.errors import AdjustmentError
 from bundle.run.options import BLUNDERS, LOSSES, ORDERINGS, SOLVERS, Options
@@ -66,12 +66,14 @@ def adjust(
 ) -> None:
     """Adjust a block or a folder of photos, and write its result folder."""
     from blocks.formats import estimate_measurements
-    from bundle.results.folder import check_table_format, check_target
+    from bundle.results import folder
     from bundle.run.disk import Destination
 
-    check_table_format(tables)
-    check_target(output)
+    folder.check_table_format(tables)
+    folder.check_target(folder.output(output, tables))
     head_start.begin(threads if memory is None else 1)
+    own_options = {"matches": matches, "image_size": image_size, "neighbours": neighbours, "no_report": no_report}
+    input_words = [str(block), *as_words(reading | own_options | {"tables": None if tables == "csv" else tables})]
     block = matched(block, output, reading, matches, image_size, neighbours, threads)
     # Beside the result and not in the temporary folder, which may be memory, and may not outlast a restart.
     if scratch is None and (resume or memory is not None or estimate_measurements(block) > _WORTH_CHECKPOINTS):
@@ -101,11 +103,12 @@ def adjust(
     ) as (given, workspace, journal):
         from bundle.run.adjustment import run
 
-        check_target(output, given.sources)
+        folder.check_target(folder.output(output, tables), given.sources)
+        journal.input_words = input_words
         result = run(given, workspace, journal)
         if result.verdict == "failed" and (output / "summary.json").exists():  # the earlier result stays as it was
             output = output.resolve().with_name(f"{output.resolve().name}-failed")
-        result.write(output, report=not no_report, tables=tables)
+        result._write(output, not no_report, tables)
     if own is not None and own.is_dir() and not any(own.iterdir()):
         own.rmdir()
     print(summarise(result, output))

@@ -58,6 +58,7 @@ def main(arguments: list[str] | None = None) -> None:
         # and again, and once more at the exit, would take a third of a small block's time.
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)
+        surroundings.use_unicode_in_pipes()
     try:
         if arguments is None and sys.argv[1:] and _ONLY_PRINTING.isdisjoint(sys.argv):
             surroundings.prepare()

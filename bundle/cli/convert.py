@@ -1,13 +1,13 @@
 """aerobundle convert."""
 
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from blocks.errors import InputError
 from bundle.cli import console
-from bundle.cli.match import are_photos, matched
+from bundle.cli.match import ImageSize, Matches, Neighbours, are_photos, matched
 from bundle.cli.reading import reads_block
 
 _FORMATS = (
@@ -27,6 +27,9 @@ def convert(
     adjusted: Annotated[
         Path | None, Option(metavar="RESULT", help="Write the block as adjusted in this result folder.")
     ] = None,
+    matches: Matches = None,
+    image_size: ImageSize = None,
+    neighbours: Neighbours = None,
     *,
     reading: dict[str, Any],
 ) -> None:
@@ -35,30 +38,29 @@ def convert(
     It reads block folders, HDF5 blocks, photos, COLMAP's models and databases, OpenSfM and OpenDroneMap,
     BlocksExchange, BAL, Bundler, BINGO and IGN's files.
     """
-    from tempfile import TemporaryDirectory
-
     import blocks
     from blocks.formats import estimate_measurements
-    from blocks.formats.save import choose_format, replaced_files
+    from blocks.formats.save import choose_format, output, write_as
     from blocks.matching.store import refuse_among_the_photos
+    from blocks.measurements import close_file
     from bundle.results.restoring import restore
 
     format = choose_format(target, to)
+    output(target, format, "convert").check([source])
     if are_photos(source):
         refuse_among_the_photos(target, source)
-        source = matched(source, adjusted or target, reading)
+    source = matched(source, adjusted or target, reading, matches, image_size, neighbours)
     large = estimate_measurements(source) > _WORTH_SPILLING
-    # Beside the output, since the temporary folder may be memory.
-    beside = next(folder for folder in target.resolve().parents if folder.is_dir()) if large else None
-    with TemporaryDirectory(prefix=".convert-", dir=beside, ignore_cleanup_errors=True) as scratch:
-        block = blocks.read(source, spill=Path(scratch) / "measurements.h5" if large else None, **reading)
+    with ExitStack() as stack:
+        # Beside the output, since the temporary folder may be memory.
+        spill = stack.enter_context(output(target, format, "convert").scratch()) / "measurements.h5" if large else None
+        block = blocks.read(source, spill=spill, **reading)
+        stack.callback(close_file, block.observations)
         console.tell(block.notes)
         extras: dict[str, Any] = {}
         if adjusted is not None:
             block, extras["point_sigma"], extras["blunders"] = restore(block, adjusted)
-        for file in replaced_files(target, format):
-            if any(file.samefile(read) for read in block.sources):
-                raise InputError("writing would replace this file of the input; choose another OUT", file)
-        console.warn(blocks.write(block, target, format, **extras))
-    sizes = f"{len(block.photos):,} photos, {len(block.points):,} points, {len(block.observations):,} measurements"
+        output(target, format, "convert").check(block.sources)
+        console.warn(write_as("convert", block, target, format, **extras))
+        sizes = f"{len(block.photos):,} photos, {len(block.points):,} points, {len(block.observations):,} measurements"
     print(f"Wrote {target} ({format}) from {sizes}.")

@@ -12,8 +12,6 @@ from bundle.cli.shared import Threads
 from bundle.wording import counted
 
 _SIDE_FILES = ("control", "navigation", "marks", "distances")
-_USERS_OWN = ("control.csv", "distances.csv")
-"""The tables of a block folder that matching cannot make again."""
 
 Matches = Annotated[
     Path | None,
@@ -42,17 +40,12 @@ def match(
 ) -> None:
     """Make a block from photos: tie points by pycolmap, and cameras and navigation data from their tags."""
     import blocks
+    from blocks.formats import save
     from blocks.formats.photos.inventory import IN_A_BLOCK
-    from blocks.formats.save import replaced_files
     from blocks.matching import store
 
     store.refuse_among_the_photos(output, photos)
-    if output.exists() and not output.is_dir():
-        raise InputError("it exists and is not a folder; choose another name", output)
-    named = [Path(file) for key in _SIDE_FILES for file in reading[key] or ()]
-    for file in replaced_files(output, "folder"):
-        if file.name in _USERS_OWN or any(other.exists() and file.samefile(other) for other in named):
-            raise InputError("writing the block would replace this file; move it away, or choose another BLOCK", file)
+    save.output(output, "folder", "match").check(file for key in _SIDE_FILES for file in reading[key] or ())
     if matches is None and not (output / IN_A_BLOCK).exists():
         matches = store.kept_beside(photos, output)
     matches = matches or output / IN_A_BLOCK
@@ -60,7 +53,7 @@ def match(
     with console.progress():
         block = blocks.read(matches, **reading)
     console.tell(block.notes)
-    console.warn(blocks.write(block, output, "folder"))
+    console.warn(save.write_as("match", block, output, "folder"))
     sizes = (len(block.photos), "photo"), (len(block.points), "point"), (len(block.observations), "measurement")
     print(f"Wrote {output} with {', '.join(counted(*size) for size in sizes)}.")
 

@@ -25,6 +25,7 @@ _OPTIONS = {
     ),
     "control_columns": (_TEXT, "point,Y,X,Z", "The columns of a control table in their order; - skips one."),
     "navigation_columns": (_TEXT, "photo,X,Y,Z", "Likewise for a navigation table."),
+    "marks_columns": (_TEXT, "photo,point,x,y", "Likewise for a table of marks."),
     "control_crs": (_TEXT, "SYSTEM", "The system of the control files, in place of what they state."),
     "navigation_crs": (_TEXT, "SYSTEM", "Likewise for the navigation files, such as EPSG:7912@2026.5."),
     "orientation": (_FILE, "FILE", "Start values for the photos: a table of X, Y, Z, omega, phi and kappa."),
@@ -50,6 +51,19 @@ _FLAGS = {"stretches": "--stretch"}
 """The options that are not spelled as their keyword is."""
 
 
+def _flag(name: str) -> str:
+    return _FLAGS.get(name, f"--{name.replace('_', '-')}")
+
+
+def as_words(options: dict[str, Any]) -> list[str]:
+    """Those that were given, as the command line has them."""
+    words = []
+    for name, given in options.items():
+        for value in given if isinstance(given, list | tuple) else [given] * (given is not None and given is not False):
+            words += [_flag(name)] if value is True else [_flag(name), str(value)]
+    return words
+
+
 def reads_block(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command the options of `blocks.read`. They reach it as one dict, in its keyword parameter `reading`."""
 
@@ -60,8 +74,7 @@ def reads_block(command: Callable[..., None]) -> Callable[..., None]:
 
     parameters = [parameter for parameter in signature(command).parameters.values() if parameter.name != "reading"]
     for name, (kind, metavar, words) in _OPTIONS.items():
-        flag = _FLAGS.get(name, f"--{name.replace('_', '-')}")
-        annotation = Annotated[kind, Option(flag, metavar=metavar, help=words)]  # type: ignore[valid-type]
+        annotation = Annotated[kind, Option(_flag(name), metavar=metavar, help=words)]  # type: ignore[valid-type]
         parameters.append(Parameter(name, Parameter.KEYWORD_ONLY, default=None, annotation=annotation))
     run.__signature__ = signature(command).replace(parameters=parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}

@@ -35,6 +35,7 @@ def stress(
     reading: dict[str, Any],
 ) -> None:
     """Run orderings, solvers and memory caps side by side, each in a process of its own."""
+    from blocks import outputs
     from blocks.tables import write_csv
     from bundle.results import folder
     from bundle.results.table import Table
@@ -53,10 +54,11 @@ def stress(
     work = Stress(
         block, reading, orderings, solvers, caps, time_limit, Options(memory=memory_limit).cap or default_cap(), shared
     )
-    folder.check_target(output, marker="stress.csv")
-    own = {"stress.csv", "subblocks.png", *(f"sparsity-{name}.png" for name in ORDERINGS)}
+    pictures_of_orderings = (f"sparsity-{name}.png" for name in ORDERINGS)
+    target = outputs.Output(output, "stress", ("stress.csv", "subblocks.png", *pictures_of_orderings), alone=True)
+    folder.check_target(target)
     rows: list[dict[str, Any]] = []
-    with opened(block, reading, **shared) as (given, _, journal), folder.replacing(output, own) as draft:
+    with opened(block, reading, **shared) as (given, _, journal), folder.replacing(target) as draft:
         for row, prediction in trials(work, given, predict):
             rows.append(row)
             with journal.phase("stress", f"{len(rows)} of {len(orderings) * len(solvers) * len(caps)} combinations"):

@@ -1,6 +1,8 @@
 """Fitting the process into what the system allows it, before the heavy libraries are loaded."""
 
+import io
 import os
+import sys
 from importlib import import_module
 
 from blocks import kernel_cache
@@ -12,6 +14,13 @@ _FRUGAL = {"ARROW_DEFAULT_MEMORY_POOL": "system", "OPENBLAS_NUM_THREADS": "1", "
 _LIBRARIES = ("numba", "pyarrow.compute", "pyarrow.csv", "scipy.sparse.linalg", "scipy.spatial", "scipy.special")
 _BUFFERED = 300
 """The rows of a matrix for which BLAS takes its buffer."""
+
+
+def use_unicode_in_pipes() -> None:
+    """Windows gives a redirected stream a code page, which lacks most letters."""
+    for stream in (sys.stdin, sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and not stream.isatty():
+            stream.reconfigure(encoding="utf-8", errors=stream.errors if stream is sys.stdin else "backslashreplace")
 
 
 def prepare() -> None:

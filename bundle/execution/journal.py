@@ -17,6 +17,8 @@ class Journal:
     seconds: dict[str, float] = field(default_factory=dict)
     of_the_plan: list[Finding] = field(default_factory=list)
     """What holds only for the plan at hand. Each plan gets a new list."""
+    input_words: list[str] = field(default_factory=list)
+    """The input and the options of reading and writing, if the command line gave them."""
     _lasting: list[Finding] = field(default_factory=list)
     _end: float = 0.0
     _least_left: float = 0.0

@@ -1,4 +1,4 @@
-"""The predictions as a gcp_list.txt and as a table.
+"""The predictions in the layout of a gcp_list.txt, and as a table.
 
 The list keeps to what GCP Editor Pro opens: the system, then rows between tabs, with no comment and no space in a
 photo's name. Its further columns, which that editor carries along, are those of `blocks.formats.sides.drafts`.
@@ -13,24 +13,27 @@ import numpy as np
 import pyarrow as pa
 
 from blocks.block import Block
-from blocks.formats.common.systems import known_system
 from blocks.formats.sides import drafts
+from blocks.geodesy.definitions import short_name
+from blocks.geodesy.systems import system
 from bundle.marking.prediction import View
 
 
 def system_line(block: Block) -> str:
-    """The system in which the points were given: its code, or else a proj string, since the editors read no WKT."""
+    """The system in which the points were given. The editors know only old codes, but take any PROJ string.
+
+    That says less than a code does, so the code stays in it as its title, which `stated_system` reads.
+    """
     crs = block.control.crs or block.crs
     if crs is None:
         return "local"
-    if re.fullmatch(r"EPSG:\d+(\+\d+)?|\+proj=.*", crs):
+    if re.fullmatch(r"EPSG:(4326|32[67]\d\d)|\+proj=.*", crs):
         return crs
-    system = known_system(crs)
-    if (code := system.to_epsg()) is not None:
-        return f"EPSG:{code}"
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # that a proj string says less than WKT
-        return system.to_proj4()
+        warnings.simplefilter("ignore")  # that a PROJ string says less than WKT
+        definition = system(crs).horizontal.crs.to_proj4()
+    code = re.match(r"EPSG:\d+(\+\d+)?", short_name(crs))
+    return f"{definition} +title={code[0].replace('+', '/')}" if code else definition
 
 
 def photo_labels(block: Block) -> list[str]:

@@ -14,6 +14,7 @@ from blocks.block import Block
 from blocks.formats.common.photo_names import PhotoFinder
 from blocks.formats.photos.folder import image_names, reason_of
 from blocks.formats.photos.tags import DAMAGE, opened_image, stored_pixels
+from blocks.matching import store
 from blocks.names import Names
 from blocks.reading import Reading
 from bundle.findings import Code, Finding, Severity
@@ -81,6 +82,7 @@ def crops(
         wanted[view.photo].append(view)
     names = block.photos.names.take(list(wanted))
     exact, similar = files.find(names), PhotoFinder(files, Reading()).numbers(names)
+    matched = store.fingerprints_among(block.sources)
     made: dict[View, str] = {}
     failed: dict[str, str] = {}
     for done, (photo, file) in enumerate(zip(wanted, np.where(exact >= 0, exact, similar), strict=True)):
@@ -88,6 +90,8 @@ def crops(
         try:
             if file < 0:
                 raise FileNotFoundError(f"no single file in {photos} has that name")
+            if matched.get(names[done]) not in (None, store.fingerprint(photos / files[file])):
+                raise ValueError("it has changed since it was matched; match the photos again")
             with opened_image(photos / files[file]) as image:
                 pixels, size = _viewable(stored_pixels(image)), _size(block, photo)
             made |= {view: _crop(pixels, _box(view, size), size) for view in wanted[photo]}

@@ -35,12 +35,10 @@ def run_tables(facts: Facts) -> Html:
         for row in summary["inputs"][:_MOST_FILES]
     ]
     more = "summary.json lists the other files." * (len(summary["inputs"]) > _MOST_FILES)
-    again = facts.outcome.command
+    again, in_python = facts.outcome.command, summary["command"] is None
     return join(
         [
-            tag(
-                "p", "This repeats the run on the files listed below. Add any side files and reading options as before."
-            ),
+            tag("p", f"This repeats the run on the files listed below.{' Add any options of reading.' * in_python}"),
             tag("pre", again),
         ]
         if again and files

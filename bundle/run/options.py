@@ -106,13 +106,13 @@ class Options:
 
     def shown(self) -> dict[str, Any]:
         """As summary.json has them."""
-        return {item.name: _shown(getattr(self, item.name)) for item in fields(self)} | {"critical": self.limit}
+        return {item.name: _shown(getattr(self, item.name)) for item in fields(self)}
 
-    def command(self, unsaid: Sequence[str]) -> str | None:
+    def command(self, unsaid: Sequence[str], of_the_input: Sequence[str] = ()) -> str | None:
         """The command line with these options, but for some; None if only Python can give them."""
         if not self.statistics or not isinstance(self.ordering, str):
             return None
-        words, shown = ["aerobundle", "adjust", "BLOCK", "-o", "OUT"], self.shown()
+        words, shown = ["aerobundle", "adjust", *(of_the_input or ["BLOCK"]), "-o", "OUT"], self.shown()
         for item in fields(self):
             value, flag = shown[item.name], "--" + item.name.replace("_", "-")
             if getattr(self, item.name) is not None and value != item.default and item.name not in unsaid:

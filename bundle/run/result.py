@@ -79,13 +79,17 @@ class Result(Tabulated):
         return adjusted_block(self._open(needs_statistics=False))
 
     def write(self, path: str | PathLike[str], report: bool = True, tables: str = "csv") -> None:
-        """Write the result folder. An earlier result there is replaced only once this one is complete.
+        """Write the result folder. An earlier result there is replaced if it is unchanged, once this one is complete.
 
         `tables` is "csv" or "parquet".
         """
         folder.check_table_format(tables)
-        folder.check_target(Path(path), self._outcome.problem.block.sources)
-        with folder.replacing(Path(path)) as draft:
+        folder.check_target(folder.output(Path(path), tables), self._outcome.problem.block.sources)
+        self._write(Path(path), report, tables)
+
+    def _write(self, path: Path, report: bool, tables: str) -> None:
+        """If the place has been taken since it was checked, the result is kept beside it."""
+        with folder.replacing(folder.output(path, tables)) as draft:
             for name, table in self.tables.items():
                 with self._journal.phase("write", f"Writing {name}.{tables}"):
                     self._telling_progress(name, table).write(draft / f"{name}.{tables}")
@@ -193,7 +197,8 @@ def _outcome(state: State) -> Outcome:
         made = [Mended(mend, effect, *totals(explanation, effect)) for effect, mend in mends.items()]
         doubt = explanation.doubt(scale) if scale > 0 and not options.keeps_the_model else None
     inner = _inner_constraints(state, doubt) if tests is not None and problem.selection.free_network else None
-    collection, command = collect(problem, tests is not None, inner, doubt), options.command(NO_BEARING)
+    collection = collect(problem, tests is not None, inner, doubt)
+    command = state.workspace.options.command(NO_BEARING, state.journal.input_words)
     outcome = Outcome(
         mended(state.block, state.task.mends),
         problem,
@@ -342,6 +347,7 @@ def _details(state: State, outcome: Outcome, blunders: Table, control: Table) ->
         "crs": problem.block.crs,
         "angles": problem.block.angles,
         "options": state.options.shown(),
+        "command": outcome.command if state.journal.input_words else None,
         "history": state.history,
     }
 

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from blocks.block import Block
+from blocks.block import Block, Observations
 from blocks.errors import InputError
+from blocks.measurements import close_file
 from bundle.execution.cluster import ClusterExecutor
 from bundle.execution.journal import Journal
 from bundle.execution.threads import Executor, available_cores
@@ -83,6 +84,7 @@ class Workspace:
         self.threads = options.threads or available_cores()
         self.closed, self._peak_before = False, peak_memory()
         self._scratch: Scratch | None = None
+        self._on_disk: Observations | None = None
         self.executor = Executor(self.store, self.threads)
         if options.scheduler is not None:
             self.executor = ClusterExecutor(self.store, self.threads, options.scheduler)
@@ -125,6 +127,7 @@ class Workspace:
             raise StorageError(
                 f"cannot write {spill}: {reason}. Free some space, or give another scratch folder"
             ) from error
+        self._on_disk = block.observations
         home = spill if spill.exists() else path  # an HDF5 block is read in place
         columns = {name: _OnDisk(column, home) for name, column in block.observations.columns().items()}
         return replace(block, observations=replace(block.observations, **columns))
@@ -233,5 +236,7 @@ class Workspace:
         self.closed = True
         self.executor.close()
         self.store.clear()
+        if self._on_disk is not None:
+            close_file(self._on_disk)
         if self._scratch is not None:
             self._scratch.close(keep_checkpoint=failed and self.options.scratch is not None)

@@ -15,7 +15,7 @@ from bundle.sequential.register import Register
 EDITS = ("add", "replace", "delete", "reweight", "undo", "photo", "relinearise")
 SAVED_FORMAT = 1
 _MOST_NAMED = 20
-_SAVED = {"online.json", "unknowns.csv", "residuals.csv", "block"}
+_SAVED = ("online.json", "unknowns.csv", "residuals.csv")
 
 
 def answer(adjustment: Sequential, request: Request, sources: tuple[str, ...] = ()) -> dict[str, Any]:
@@ -79,7 +79,8 @@ def status(adjustment: Sequential) -> dict[str, Any]:
 
 
 def save(adjustment: Sequential, target: Any, sources: tuple[str, ...]) -> dict[str, Any]:
-    from blocks import write
+    from blocks.formats.save import write_files
+    from blocks.outputs import Output
     from blocks.tables import write_csv
 
     if not isinstance(target, str) or not target or not target.isprintable():
@@ -87,17 +88,18 @@ def save(adjustment: Sequential, target: Any, sources: tuple[str, ...]) -> dict[
     path, linear = Path(target), adjustment._model.linear
     if any(Path(source).resolve().is_relative_to(path.resolve()) for source in sources):
         raise InputError("the input lies here, and is never changed; give another folder", path)
-    folder.check_target(path, sources, "online.json")
+    output = Output(path, "online", _SAVED, alone=True)
+    folder.check_target(output, sources)
     solution, residuals = adjustment.solution(), adjustment.residuals()
     if linear:
         unknowns, observations = {"unknown": list(solution)}, {"row": list(residuals)}
     else:
         unknowns = {title: [name[at] for name in solution] for at, title in enumerate(("kind", "name", "component"))}
         observations = _labels(adjustment._block_model().register, list(residuals))
-    with folder.replacing(path, _SAVED) as draft:
+    with folder.replacing(output) as draft:
         write_csv(draft / "unknowns.csv", Table.of(unknowns | {"value": np.array(list(solution.values()))}).batches())
         write_csv(draft / "residuals.csv", Table.of(observations | {"v": np.array(list(residuals.values()))}).batches())
-        notes = [] if linear else write(adjustment.block, draft / "block")
+        notes = [] if linear else write_files(adjustment.block, draft / "block", "folder")
         folder.write_json(draft / "online.json", {"format": SAVED_FORMAT} | status(adjustment))
     return {"saved": target, "notes": notes}
 

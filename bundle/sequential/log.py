@@ -3,7 +3,6 @@
 import hashlib
 import json
 import os
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 
 from blocks.block import Block
 from blocks.errors import InputError
+from storage.checkpoints import try_lock
 
 FORMAT = 1
 
@@ -58,13 +58,9 @@ class Log:
         self._file.close()
 
     def _lock(self) -> None:
-        if sys.platform != "win32":
-            import fcntl
-
-            try:
-                fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise InputError("another run is using this journal; give another with --journal", self.path) from None
+        self._file.seek(0)  # Windows locks the byte at which the file stands
+        if not try_lock(self._file.fileno()):
+            raise InputError("another run is using this journal; give another with --journal", self.path)
 
     def _read(self, header: dict[str, Any]) -> None:
         self._file.seek(0)

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from blocks.errors import InputError
-from bundle.results.folder import check_target
+from blocks.outputs import Output
 from bundle.studies.study import Study
 from bundle.studies.trial import Row
 
@@ -41,19 +41,23 @@ COLUMNS: dict[str, type] = {
 @contextmanager
 def replaced(path: Path) -> Iterator[Path]:
     """A file is whole or as it was."""
-    draft = path.with_name(f".{path.name}.{os.getpid()}")
-    try:
-        yield draft
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    with Output(path, "batch", is_file=True).replacing() as draft:
+        yield draft / path.name
+
+
+def _check_files(folder: Path, study: Study) -> None:
+    """A study that was stored without records goes on, and so does one that is run from its own study.toml."""
+    for name in ("study.json", "study.toml", "runs.csv", "summary.html"):
+        output = Output(file := folder / name, "batch", is_file=True)
+        if file.is_file() and (not output.record.exists() or file.read_text("utf-8", "replace") == study.text):
+            output.adopt()
+        output.check()
 
 
 def open_folder(folder: Path, study: Study) -> dict[str, Row]:
     """Make the folder, or take up an earlier one. Returns the rows that it has, by their runs' keys."""
     if any(folder.resolve() == block or block in folder.resolve().parents for block in study.folders):
         raise InputError("this lies in one of the study's blocks, which are never changed; give another folder", folder)
-    check_target(folder, marker="study.json")
     if (marker := folder / "study.json").exists():
         try:
             newer = json.loads(marker.read_text("utf-8"))["format"] > FORMAT
@@ -62,8 +66,10 @@ def open_folder(folder: Path, study: Study) -> dict[str, Row]:
         if newer:
             raise InputError("a newer aerobundle wrote this; update, or give another folder", marker)
     else:
+        Output(folder, "batch", alone=True).check()
         folder.mkdir(parents=True, exist_ok=True)
         marker.write_text(json.dumps({"format": FORMAT}) + "\n", "utf-8")
+    _check_files(folder, study)
     with replaced(folder / "study.toml") as draft:
         draft.write_text(study.text, "utf-8")
     return _read_journal(folder / JOURNAL)

@@ -21,7 +21,10 @@ _DEVIATIONS = (
     "sigma sd sdv std stdev stddev stddeviation standarddeviation acc accuracy prec precision précision rtkstd"
 )
 _ROOT_MEAN_SQUARES = "rms rmse"
-_LEVEL = "xy h hz hor horz horiz horizontal lateral"
+_LEVEL = "xy h hz hor horz horiz horizon horizontal lateral"
+_OF_A_NAME = "name id label no nr num number file filename"
+_OF_A_PIXEL = "image img photo pixel pixels pix px mark coord coordinate pos"
+_OF_A_POSITION = "gps gnss rtk ppk eop pos position coord coordinate abs absolute measured surveyed corrected gcp point"
 
 
 def _marked(words: str, marks: str) -> str:
@@ -53,8 +56,12 @@ def altitude(cell: str) -> float | None:
 
 
 def _surveyed(*columns: Column) -> tuple[Column, ...]:
-    """Receivers and spreadsheets have many words for an empty cell."""
-    return tuple(replace(column, nan=not column.text) for column in columns)
+    """Receivers and spreadsheets have many words for an empty cell, and for where a position comes from."""
+    placing = {column.name for column in (*_SURVEYED_POSITION, *_SIGMAS) if not column.text}
+    return tuple(
+        replace(column, nan=not column.text, qualifiers=_OF_A_POSITION if column.name in placing else column.qualifiers)
+        for column in columns
+    )
 
 
 _X = "easting east e xeasting eastingx xeast x0 xcoord xcoordinate coordx rechtswert ostwert ost pointx grideasting"
@@ -66,10 +73,12 @@ _Z = "height h elevation elev alt zaltitude zheight heightz z0 zcoord zcoordinat
 _ELLIPSOIDAL = (
     "ellipsoidalheight ellipsoidheight ellheight ellipheight ellipsheight ellipsoidht ellipht ellht ellh hell hae "
     "heightaboveellipsoid ellipsoidalelevation wgs84ellipheight wgs84height globalheight wgs84ellhgt ellhgt "
-    "wgs84ellheight wgs84ellipsoidalheight ellipsoidischehöhe esrignssaltitude"
+    "wgs84ellheight wgs84ellipsoidalheight ellipsoidischehöhe esrignssaltitude wgs84altitude wgs84alt "
+    "ellipsoidalaltitude ellipsoidaltitude ellipsoidalalt ellipsoidalt"
 )
 _ORTHOMETRIC = (
-    "orthometricheight orthoheight orthheight orthoht orthohgt orthometricelevation msl mslheight heightmsl amsl"
+    "orthometricheight orthoheight orthheight orthoht orthohgt orthometricelevation msl mslheight heightmsl amsl "
+    "mslaltitude mslalt amslaltitude amslalt amslheight"
 )
 _POSITION = (Column("X", _X), Column("Y", _Y), Column("Z", f"{_Z} {_ELLIPSOIDAL} {_ORTHOMETRIC}"))
 _SURVEYED_POSITION = (
@@ -97,6 +106,8 @@ _EXIFTOOL = (
     Column("gps_altitude", "", fallbacks="absolutealtitude", parse=altitude, slips=False),
     _extra("altitude_ref", "gpsaltituderef", text=True),
     _extra("rtk_flag"),
+    _extra("vertical_system", "vertcs", text=True),
+    _extra("altitude_type", text=True),
     *(_extra(name, f"{name.replace('_', '')}degree") for name in GIMBAL),
 )
 _OPK = (Column("omega", "o"), Column("phi", "p"), Column("kappa", "k"))
@@ -124,8 +135,16 @@ _CORRELATIONS = (
 )
 _ENABLE = Column("enable", "enabled")
 _CAMERA = Column("camera", "cameraid cameraname cam sensor", text=True)
-_PHOTO_NAME = Column("photo", f"{_PHOTO} {_NAME} nom", text=True, required=True, fallbacks="sourcefile")
-_POINT_NAME = Column("point", f"{_POINT} {_NAME} gcp gcpid gcpname gcplabel station no nr", text=True, required=True)
+_PHOTO_NAME = Column(
+    "photo", f"{_PHOTO} {_NAME} nom", text=True, required=True, fallbacks="sourcefile", qualifiers=_OF_A_NAME
+)
+_POINT_NAME = Column(
+    "point",
+    f"{_POINT} {_NAME} gcp gcpid gcpname gcplabel station no nr",
+    text=True,
+    required=True,
+    qualifiers=_OF_A_NAME,
+)
 
 PHOTOS = (
     _PHOTO_NAME,
@@ -160,7 +179,11 @@ CONTROL = _surveyed(
     _ENABLE,
 )
 NAVIGATION = _surveyed(
-    replace(_PHOTO_NAME, aliases=_PHOTO_NAME.aliases.replace(" filename", ""), fallbacks="sourcefile filename"),
+    replace(
+        _PHOTO_NAME,
+        aliases=_PHOTO_NAME.aliases.replace(" filename", ""),
+        fallbacks="sourcefile filename event eventid eventnumber",
+    ),
     *_SURVEYED_POSITION,
     *_EXIFTOOL,
     Column(
@@ -188,15 +211,16 @@ ORIENTATION = (
     *_OPK,
 )
 MARKS = (
-    Column("photo", f"{_PHOTO} camera cameralabel", text=True, required=True),
+    Column("photo", f"{_PHOTO} camera cameralabel", text=True, required=True, qualifiers=_OF_A_NAME),
     Column(
         "point",
         f"{_POINT} gcp gcpid gcpname gcplabel tiepoint tiepointname markerlabel {_NAME}",
         text=True,
         required=True,
+        qualifiers=_OF_A_NAME,
     ),
-    Column("x", "col column imagex pixelx imx u px xpixel", required=True),
-    Column("y", "row imagey pixely imy v py ypixel", required=True),
+    Column("x", "col column imagex pixelx imx u px xpixel", required=True, qualifiers=_OF_A_PIXEL),
+    Column("y", "row imagey pixely imy v py ypixel", required=True, qualifiers=_OF_A_PIXEL),
 )
 
 

@@ -1,6 +1,7 @@
 """The coordinates of a table of control or navigation data: which columns hold them, in which system and unit."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from blocks import geodesy
 from blocks.errors import InputError
 from blocks.formats.common.fields import refuse_exchanged_axes
+from blocks.formats.common.precisions import RTK_SINGLE
 from blocks.formats.common.systems import (
     WGS84,
     WGS84_ELLIPSOIDAL,
@@ -130,10 +132,26 @@ def _with_hemispheres(table: Table, rows: Rows, position: np.ndarray) -> np.ndar
     return position
 
 
-def _geographic_system(table: Table, crs: str | None, named_by_rows: bool, height: str) -> str:
+def system_by_tags(rtk_flags: np.ndarray, statements: Iterable[str]) -> str:
+    """WGS 84 with the heights that photos' tags show. `statements` are those of `VertCS` and `AltitudeType`.
+
+    An RTK receiver gives ellipsoidal heights, fixed or not. Others come from a barometer or a geoid of their own.
+    """
+    said = {statement.strip().casefold() for statement in statements}
+    for code in sorted(filter(re.compile(r"epsg:\d+").fullmatch, said)):
+        if (crs := named_system(f"{WGS84}+{code[5:]}")) is not None:
+            return crs
+    is_ellipsoidal = not said.isdisjoint(("ellipsoidal", "rtkalt")) or (rtk_flags >= RTK_SINGLE).any()
+    return WGS84_ELLIPSOIDAL if is_ellipsoidal and "orthometric" not in said else WGS84
+
+
+def _geographic_system(table: Table, rows: Rows, crs: str | None, named_by_rows: bool, height: str) -> str:
     if crs is None:
         table.reading.note(f"{table.path.name} names no system; its longitudes and latitudes were taken as WGS 84.")
-        return WGS84_ELLIPSOIDAL if height == "ellipsoidal_height" else WGS84
+        if height == "ellipsoidal_height":
+            return WGS84_ELLIPSOIDAL
+        statements = [*rows.names("vertical_system"), *rows.names("altitude_type")]
+        return WGS84 if height == "orthometric_height" else system_by_tags(rows.number("rtk_flag"), statements)
     if is_geographic(crs):
         return crs
     if named_by_rows:
@@ -209,7 +227,7 @@ def read_coordinates(table: Table, rows: Rows, crs: str | None) -> Coordinates:
             _check_one_grid(table, rows, reading.crs)
     height = _height_column(table, rows, geographic, crs or reading.crs)
     if geographic:
-        crs = _geographic_system(table, crs, stated is None, height)
+        crs = _geographic_system(table, rows, crs, stated is None, height)
     if height == "ellipsoidal_height":
         crs = _above_the_ellipsoid(crs, reading.crs)
     names = ("longitude", "latitude", height) if geographic else ("X", "Y", height)

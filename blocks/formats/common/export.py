@@ -12,6 +12,7 @@ from blocks.cameras.camera import READOUT
 from blocks.errors import InputError
 from blocks.formats.common import frames
 from blocks.formats.common.systems import known_system
+from blocks.geodesy.map_scale import with_scaled_heights
 from blocks.names import Names
 from blocks.reading import shown
 from blocks.rigs import is_head
@@ -166,6 +167,23 @@ def ground_heights(block: Block) -> np.ndarray:
         total += np.bincount(rows.photo[known], height[rows.point[known]], len(block.photos))
         count += np.bincount(rows.photo[known], minlength=len(block.photos))
     return np.divide(total, count, out=np.full_like(total, np.nan), where=count > 0)
+
+
+def with_map_scaled_heights(block: Block, remove: bool = False) -> Block:
+    """The oriented photos of a projected block for a program that takes the map as Cartesian, or back from one."""
+    ground = ground_heights(block)
+    if np.isnan(ground).all():
+        raise InputError("no point has a position or two rays that meet; adjust the block, then use --adjusted")
+    ground = np.where(np.isnan(ground), np.nanmedian(ground), ground)
+    centres = with_scaled_heights(str(block.crs), block.photos.position, ground, remove)
+    return replace(block, photos=replace(block.photos, position=centres))
+
+
+def centres_for_a_plotter(block: Block, reader: str, lost: list[str]) -> np.ndarray:
+    centres = with_map_scaled_heights(block).photos.position
+    change = np.abs(centres - block.photos.position).max()
+    lost.append(f"{reader} takes the map as Cartesian, so the flying heights got its scale (up to {change:.3f}).")
+    return centres
 
 
 def oriented(block: Block, lost: list[str]) -> Block:

@@ -14,8 +14,8 @@ from blocks.reading import Reading, shown
 from blocks.tables import Rows, Table
 from blocks.tables.headings import PERCENT, SIGMAS, key, spelled_out
 
-_RTK_FIXED = 50
-_RTK_FLOAT = range(32, 50)
+RTK_SINGLE, RTK_FLOAT, RTK_FIXED = 16, 32, 50
+"""DJI's flags, each the least of its kind."""
 _FLOAT_SIGMAS = (0.3, 0.3, 0.5)
 """Metres. A solution with float ambiguities is good to decimetres, whatever the receiver states."""
 
@@ -134,8 +134,7 @@ def with_default_sigmas(
 
 def with_rtk_flags(metres: np.ndarray, flag: np.ndarray, path: Path, reading: Reading) -> np.ndarray:
     """DJI states centimetres even without a fix, so the flag sets the least that a sigma can be."""
-    floating = np.isin(flag, _RTK_FLOAT)
-    single = ~np.isnan(flag) & (flag != _RTK_FIXED) & ~floating
+    single, floating = flag < RTK_FLOAT, (flag >= RTK_FLOAT) & (flag < RTK_FIXED)
     least = np.zeros_like(metres)
     least[floating] = _FLOAT_SIGMAS
     least[single] = np.array(reading.sigma_navigation)[[0, 0, 1]]

@@ -16,6 +16,8 @@ _SIGNS = {
     "orientation": r"(?im)^.*\b(omega\b.*\bphi\b.*\bkappa|O\W+P\W+K)\b",
 }
 _BY_ENDING = {".mes": "mes", ".app": "app", ".opk": "orientation", ".xmlz": "blocksexchange"}
+_ON_THE_GROUND = re.compile(r"\s{0,99}\S{1,99}[ \t]+\d{5,}\.\d+[ \t]+\d{6,}\.\d")
+"""IGN keeps the points' ground coordinates under the ending of its measurements."""
 _LOOSE_ENDINGS = {".txt", ".dat", ".csv", ".cam", ".toml", ".bingo", ".xml", ".out", ".bal", ".bz2", ".gz", ".xz"}
 
 
@@ -25,6 +27,8 @@ def kind_of(path: Path) -> str | None:
         return "hdf5"
     if next(unpacked(path, 16), b"") == b"SQLite format 3\0":
         return "database"
+    if path.suffix.lower() == ".mes" and (path.stem.lower().endswith("_world") or _ON_THE_GROUND.match(opening(path))):
+        return None
     if path.suffix.lower() in _BY_ENDING:
         return _BY_ENDING[path.suffix.lower()]
     start = opening(path)

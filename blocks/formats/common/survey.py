@@ -20,6 +20,7 @@ from blocks.formats.common.precisions import (
     with_default_sigmas,
     with_rtk_flags,
 )
+from blocks.formats.common.rounding import bounded_by_the_digits
 from blocks.formats.common.units import factor_to
 from blocks.reading import Reading, shown
 from blocks.tables import Rows, Table
@@ -124,7 +125,8 @@ def read_control(table: Table, crs: str | None = None, beside: bool = False) -> 
         listing = rows.names("point").listing(loose)
         reading.note(f"{path.name}: {listing} were surveyed without an RTK fix, and may be worse than they state.")
     correlation = _correlations(rows, position, (sigma == 0) & ~check[:, None], reading)
-    return Control(rows.names("point"), position, sigma, check, coordinates.crs, correlation)
+    control = Control(rows.names("point"), position, sigma, check, coordinates.crs, correlation)
+    return bounded_by_the_digits(control, path, reading)
 
 
 def from_gimbal(degrees: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -222,7 +224,7 @@ def read_navigation(
         zero = ~np.isnan(values) & (spread < 1 / limits.MAGNITUDE)
         rows.refuse(zero, "a navigation sigma is 0; give a value above 0, a small one to hold the photo nearly fixed")
     velocity = rows.numbers(*VELOCITY) * [_speed_factor(table, *pair) for pair in zip(VELOCITY, unit, strict=True)]
-    return replace(
+    flown = replace(
         settings,
         velocity=None if np.isnan(velocity).all() else velocity,
         photo=photo,
@@ -234,6 +236,7 @@ def read_navigation(
         crs=coordinates.crs,
         correlation=_correlations(rows, position, sigma == 0, reading),
     )
+    return bounded_by_the_digits(flown, path, reading)
 
 
 def _speed_factor(table: Table, name: str, wanted: float) -> float:

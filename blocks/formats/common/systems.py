@@ -18,6 +18,8 @@ WGS84_ELLIPSOIDAL = "EPSG:4979"
 """For heights that are known to be above the ellipsoid."""
 LOCAL_FRAME = re.compile(r"LOCAL_CS|ENG(INEERING)?CRS|(local|site|arbitrary)[ a-z()]*$", re.IGNORECASE)
 _UTM = re.compile(r"(?:WGS[ -]?84\W+)?UTM\W*(?:zone\W*)?(\d\d?)\s*(north|south|[C-HJ-NP-X])", re.IGNORECASE)
+_TITLED = re.compile(r"\+proj=.* \+title=(EPSG:\d+(?:/\d+)?)")
+"""As `aerobundle mark` writes a system for editors that do not know its code."""
 _SOUTHERN_BANDS = "CDEFGHJKLM"
 _PRJ_BYTES = 1 << 20
 
@@ -33,6 +35,8 @@ def stated_system(text: str) -> str | None:
     After a UTM zone, N and S are hemispheres, as in OpenDroneMap. Any other letter is a latitude band.
     """
     text = text.strip(" \t,;")
+    if titled := _TITLED.fullmatch(text):
+        text = titled[1].replace("/", "+")
     if (zone := _UTM.fullmatch(text)) and 0 < int(zone[1]) <= 60:
         south = zone[2][0].upper() in _SOUTHERN_BANDS + "S"
         return f"EPSG:{(32700 if south else 32600) + int(zone[1])}"

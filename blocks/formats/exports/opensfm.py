@@ -1,7 +1,8 @@
 """OpenSfM's reconstruction and tracks, from which OpenDroneMap goes on.
 
-Coordinates are metres east, north and up from `reference_lla`. OpenSfM takes that place from a file of its own when it
-georeferences, so that file is written too. Tracks are text of version 2, which OpenDroneMap's fork also reads.
+Coordinates are metres east, north and up from `reference_lla`, as `flat_map` has them. OpenSfM takes that place and the
+cameras' names from files of their own, so those are written too. Tracks are text of version 2, which
+OpenDroneMap's fork also reads.
 """
 
 import json
@@ -16,7 +17,7 @@ from blocks import geodesy, rotations
 from blocks.block import BATCH, Block
 from blocks.cameras import Camera
 from blocks.errors import InputError
-from blocks.formats.common import export
+from blocks.formats.common import export, flat_map
 from blocks.formats.common.systems import WGS84
 from blocks.formats.exports import images
 from blocks.geodesy.routes import route_for
@@ -41,25 +42,22 @@ def _camera(camera: Camera) -> dict[str, Any]:
     return {"projection_type": kind, "width": width, "height": height, **focal, **centre, **lens}
 
 
-def _reference(place: dict[str, Any], lost: list[str]) -> dict[str, float]:
-    """The origin in WGS 84. OpenSfM puts a model that is not on the earth at 0, 0."""
-    if not place:
-        return {"latitude": 0.0, "longitude": 0.0, "altitude": 0.0}
+def _origin(place: dict[str, Any], lost: list[str]) -> np.ndarray:
+    """In WGS 84."""
     origin = np.array([place["origin"]])
     route = route_for(system(place["crs"]), system(WGS84), origin, geodesy.ANY_ACCURACY)
     if route.accuracy != 0:
         accuracy = "of unknown accuracy" if route.accuracy < 0 else f"good to {route.accuracy:g} m"
         lost.append(f"OpenSfM's origin is in WGS 84, and went there by {route.name!r}, which is {accuracy}.")
-    longitude, latitude, altitude = route.forward(origin)[0].tolist()
-    return {"latitude": latitude, "longitude": longitude, "altitude": altitude}
+    return route.forward(origin)[0]
 
 
-def _gps(block: Block, place: dict[str, Any]) -> dict[str, dict[str, Any]]:
-    """By photo, in the level frame. The one accuracy that OpenSfM has is the largest sigma."""
+def _gps(block: Block, place: dict[str, Any], above: float) -> dict[str, dict[str, Any]]:
+    """By photo. `place` lies `above` the reference. The one accuracy that OpenSfM has is the largest sigma."""
     if not place or len(block.navigation) == 0:
         return {}
     navigation = geodesy.to_block_system(block).navigation
-    local = geodesy.frame_for(place["crs"], place["origin"]).to_local(navigation.position)
+    local = geodesy.frame_for(place["crs"], place["origin"]).to_local(navigation.position) + np.array([0, 0, above])
     dop = (navigation.sigma_position * geodesy.sigma_unit(place["crs"])).max(axis=1)
     rows = zip(block.photos.names.take(navigation.photo), local.tolist(), dop.tolist(), strict=True)
     return {name: {"gps_position": xyz, "gps_dop": sigma} for name, xyz, sigma in rows if np.isfinite(xyz).all()}
@@ -118,15 +116,21 @@ def write(block: Block, folder: Path) -> list[str]:
     level, place = export.cartesian(export.oriented(block, lost), lost)
     level = images.with_pixel_cameras(level, lost)
     images.refuse_rational_lenses(level, "OpenSfM")
+    origin = reference = np.zeros(3)  # where OpenSfM puts a model that is not on the earth
+    if place:
+        level, reference = flat_map.flattened(level, origin := _origin(place, lost))
+        lost.append("OpenDroneMap goes to UTM by an affine step, so the model is flattened to come out right there.")
     ids = _track_ids(level.points.names, lost)
     points = zip(ids, export.positions(level).tolist(), strict=True)
     reconstruction = {
         "cameras": {name: _camera(camera) for name, camera in level.cameras.items()},
-        "shots": _shots(level, _gps(block, place)),
+        "shots": _shots(level, _gps(block, place, origin[2] - reference[2])),
         "points": {name: {"color": [_GREY] * 3, "coordinates": xyz} for name, xyz in points},
-        "reference_lla": _reference(place, lost),
+        "reference_lla": dict(zip(("longitude", "latitude", "altitude"), reference.tolist(), strict=True)),
+        flat_map.KEY: bool(place),
     }
     (folder / "reconstruction.json").write_text(json.dumps([reconstruction]) + "\n", "utf-8")
-    (folder / "reference_lla.json").write_text(json.dumps(reconstruction["reference_lla"]) + "\n", "utf-8")
+    for file, key in (("reference_lla.json", "reference_lla"), ("camera_models.json", "cameras")):
+        (folder / file).write_text(json.dumps(reconstruction[key]) + "\n", "utf-8")
     _write_tracks(level, ids, folder / "tracks.csv")
     return lost

@@ -18,7 +18,6 @@ from blocks.formats.common import export
 from blocks.formats.common.systems import known_system
 from blocks.formats.exports import images
 from blocks.geodesy.definitions import split_epoch
-from blocks.geodesy.map_scale import with_scaled_heights
 from blocks.geodesy.routes import longitude_latitude
 from blocks.geodesy.systems import system
 
@@ -47,20 +46,9 @@ def _interior(name: str, camera: Camera) -> str:
     return "\n    ".join([f"{json.dumps(name, ensure_ascii=False)}:", *lines]) + "\n"
 
 
-def _on_the_map(block: Block, crs: str, lost: list[str]) -> np.ndarray:
-    """The projection centres for a program that knows no projection."""
-    ground = export.ground_heights(block)
-    if np.isnan(ground).all():
-        raise InputError("no point has a position or two rays that meet; adjust the block, then use --adjusted")
-    centres = with_scaled_heights(crs, block.photos.position, np.where(np.isnan(ground), np.nanmedian(ground), ground))
-    change = np.abs(centres - block.photos.position).max()
-    lost.append(f"Orthority takes the map as Cartesian, so the flying heights got its scale (up to {change:.3f}).")
-    return centres
-
-
 def _exterior(block: Block, crs: str, lost: list[str]) -> dict[str, Any]:
     """The angles are radians. The geometry only shows the photos on a map."""
-    centres = _on_the_map(block, crs, lost)
+    centres = export.centres_for_a_plotter(block, "Orthority", lost)
     places = np.column_stack([longitude_latitude(system(crs), centres), centres[:, 2]])
     cameras = list(block.cameras)
     names = [name.replace("\\", "/").rpartition("/")[2] for name in block.photos.names]

@@ -10,10 +10,11 @@ from blocks import flights
 from blocks.block import Block, Navigation
 from blocks.errors import InputError
 from blocks.formats.common import times
+from blocks.formats.common.coordinates import system_by_tags
 from blocks.formats.common.photo_names import PhotoFinder
-from blocks.formats.common.precisions import assume_sigmas, with_default_sigmas, with_rtk_flags
+from blocks.formats.common.precisions import RTK_FIXED, RTK_FLOAT, assume_sigmas, with_default_sigmas, with_rtk_flags
+from blocks.formats.common.rounding import bounded_by_the_digits
 from blocks.formats.common.survey import from_gimbal, keep_times
-from blocks.formats.common.systems import WGS84, WGS84_ELLIPSOIDAL
 from blocks.formats.photos.cameras import is_turned
 from blocks.formats.photos.folder import image_names, listing, note_troubles, scan
 from blocks.formats.photos.headings import with_checked_headings
@@ -26,7 +27,6 @@ _XMP_POSITION = (("GpsLongitude", "GpsLongtitude"), "GpsLatitude", "AbsoluteAlti
 _SIGMAS = (("RtkStdLon", "GPSXYAccuracy"), ("RtkStdLat", "GPSXYAccuracy"), ("RtkStdHgt", "GPSZAccuracy"))
 _GIMBAL = ("GimbalRollDegree", "GimbalPitchDegree", "GimbalYawDegree")
 _EAST_NORTH_DOWN = ("FlightYSpeed", "FlightXSpeed", "FlightZSpeed")
-_RTK_FIXED, _LEAST_RTK_FLAG = 50, 32
 _FIXED_SIGMAS = (0.02, 0.02, 0.04)
 """Metres, for a fixed solution that states none."""
 _ROUNDING = np.array([2e-6, 2e-6, 0.1])
@@ -97,8 +97,8 @@ def flight_numbers(photos: Sequence[Tags]) -> np.ndarray:
 def _position_sigmas(photos: Sequence[Tags], position: np.ndarray, path: Path, reading: Reading) -> np.ndarray:
     stated, flag = _columns(photos, *_SIGMAS), _columns(photos, "RtkFlag")[:, 0]
     stated[~(stated > 0)] = np.nan
-    unstated = np.isnan(stated) & (flag >= _LEAST_RTK_FLAG)[:, None]
-    if (unstated.any(axis=1) & (flag == _RTK_FIXED)).any():
+    unstated = np.isnan(stated) & (flag >= RTK_FLOAT)[:, None]
+    if (unstated.any(axis=1) & (flag >= RTK_FIXED)).any():
         reading.note(
             f"{path.name}: some fixed RTK positions state no sigmas, so {_FIXED_SIGMAS[0]:g} m horizontally and "
             f"{_FIXED_SIGMAS[2]:g} m vertically were assumed."
@@ -152,9 +152,9 @@ def from_tags(
         reading.assume(f"{path.name}: by the photos' times and take-off heights there were {flight.max()} flights.")
 
     used, velocity = turned | ~np.isnan(position[:, 0]), _velocities(photos)
-    # Only an RTK height is known to be ellipsoidal. The others come from a barometer or a receiver's own geoid.
-    crs = WGS84_ELLIPSOIDAL if (_columns(photos, "RtkFlag") >= _LEAST_RTK_FLAG).any() else WGS84
-    return replace(
+    statements = (photo.text(tag) for photo in photos for tag in ("VertCS", "AltitudeType"))
+    crs = system_by_tags(_columns(photos, "RtkFlag"), statements)
+    flown = replace(
         settings,
         photo=number[used].astype(np.int32),
         position=position[used],
@@ -165,6 +165,7 @@ def from_tags(
         convention="rph",
         crs=None if np.isnan(position).all() else settings.crs or crs,
     )
+    return bounded_by_the_digits(flown, path, reading)
 
 
 def _photo_of_each(names: list[str], block: Block, folder: Path, reading: Reading) -> np.ndarray:

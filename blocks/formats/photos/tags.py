@@ -33,6 +33,7 @@ _OF_XMP = (
     *("GpsLatitude", "GpsLongitude", "GpsLongtitude", "AbsoluteAltitude", "RelativeAltitude"),
     *("GimbalRollDegree", "GimbalPitchDegree", "GimbalYawDegree", "FlightXSpeed", "FlightYSpeed", "FlightZSpeed"),
     *("RtkFlag", "RtkStdLon", "RtkStdLat", "RtkStdHgt", "GPSXYAccuracy", "GPSZAccuracy", "UTCAtExposure"),
+    *("VertCS", "AltitudeType"),
     *("DewarpData", "DewarpFlag", "CalibratedFocalLength", "CalibratedOpticalCenterX", "CameraSerialNumber"),
 )
 _LONGEST_VALUE = 400  # characters; DewarpData, the longest, has about 170
@@ -87,14 +88,17 @@ def opened_image(path: Path) -> Iterator[Any]:
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
+        usual, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, limits.PIXELS // 2  # Pillow refuses at twice that
         try:
             # Given a path, Pillow would map a plain TIFF into memory, and garble one whose tag turns it by a quarter.
             with open(path, "rb") as file, Image.open(file, formats=("JPEG", "TIFF", "PNG")) as image:
                 yield image
         except Image.DecompressionBombError:
-            raise ValueError("it has too many pixels") from None
+            raise ValueError(f"it has too many pixels, over {limits.PIXELS:,}") from None
         except Image.UnidentifiedImageError:
             raise ValueError("it is no JPEG, TIFF or PNG image") from None
+        finally:
+            Image.MAX_IMAGE_PIXELS = usual
 
 
 def read_tags(path: Path, name: str) -> Tags:

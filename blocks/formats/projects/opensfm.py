@@ -10,6 +10,7 @@ from blocks import geodesy, rotations
 from blocks.block import Block, Navigation, Photos, Points
 from blocks.cameras import Camera
 from blocks.errors import InputError
+from blocks.formats.common import flat_map
 from blocks.formats.common.frames import level_frame
 from blocks.formats.common.json_files import finite, read_json, shaped
 from blocks.formats.common.precisions import with_default_sigmas
@@ -106,6 +107,8 @@ def read(path: Path, reading: Reading) -> Block:
         longer_side = np.array([max(camera.width or 0, camera.height or 0) for camera in cameras.values()])
         rows = replace(rows, scale=rows.scale * longer_side[photos.camera[rows.photo]])
     block = tracked_block(cameras, photos, points, rows, tracks, reading)
+    if model.get(flat_map.KEY) and reading.origin is not None:
+        block = flat_map.unflattened(block, reading.origin)
     with shaped(path, "an OpenSfM reconstruction"):
         block = with_rigs(block, model)
     if block.rigs:

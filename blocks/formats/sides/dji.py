@@ -62,7 +62,7 @@ def _photos_of_the_flight(path: Path, names: list[str]) -> list[int]:
     return later[: restarts[0] + 1 if len(restarts) else None] or own
 
 
-def _match(rows: Rows, metres: np.ndarray, block: Block, reading: Reading) -> tuple[np.ndarray, np.ndarray]:
+def photos_by_number(rows: Rows, metres: np.ndarray, block: Block, reading: Reading) -> tuple[np.ndarray, np.ndarray]:
     """Rows and their photos. The bands of a multispectral camera share a row."""
     names, path = block.photos.names.tolist(), rows.path
     row_of = {int(number): row for row, number in enumerate(rows.number("number"))}
@@ -92,7 +92,7 @@ def read(path: Path, lines: list[str], block: Block, settings: Navigation, readi
     refuse_repeats(rows, "photo")
     position = rows.numbers("longitude", "latitude", "Z")
     check_degrees(rows, position)
-    row, photo = _match(rows, shapes.in_metres(position), block, reading)
+    row, photo = photos_by_number(rows, shapes.in_metres(position), block, reading)
     stated = rows.numbers("sigma_X", "sigma_Y", "sigma_Z")
     rows.refuse(stated < 0, "a standard deviation is negative; correct it")
     sigma = with_default_sigmas(stated[row], position[row], np.ones(3), path, reading)

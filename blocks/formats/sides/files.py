@@ -5,16 +5,20 @@ from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
+import numpy as np
+
 from blocks.block import Block, Control, Navigation, Observations
 from blocks.errors import InputError
+from blocks.formats.common.coordinates import HEIGHTS
 from blocks.formats.common.photo_names import PhotoFinder
 from blocks.formats.common.survey import read_control, read_navigation
 from blocks.formats.common.systems import LOCAL_FRAME, sidecar_system, stated_system
 from blocks.formats.photos.navigation import read_folder
-from blocks.formats.sides import dji, ign, marks, metashape, odm, opensfm, pospac, rtklib
+from blocks.formats.sides import dji, ign, marks, metashape, odm, opensfm, pospac, rtklib, shapes
 from blocks.formats.sides.tables import COLUMNS, open_table
 from blocks.names import Names
 from blocks.reading import Reading
+from blocks.tables import Table
 from blocks.tables.named import table_lines
 from blocks.tables.text import opening
 
@@ -49,6 +53,9 @@ def _kind(path: Path) -> str:
     start = opening(path)
     if path.suffix.lower() == ".app":
         return "ign"
+    if "<pix4dmapper" in start:
+        mend = "export the GCPs and the marks in Pix4D's GCP/MTP Manager, and give them with --control and --marks"
+        raise InputError(f"it is a Pix4D project, which is not read; {mend}", path)
     if start.lstrip().startswith("{"):
         return "opensfm"
     short_lines = "\n".join(line[:400] for line in start.split("\n") if line.strip())
@@ -106,6 +113,29 @@ def control_file(path: Path, block: Block, reading: Reading) -> tuple[Control, O
     return read_control(table, crs, beside=True), None
 
 
+def _photo_finder(table: Table, block: Block, reading: Reading) -> PhotoFinder:
+    """A log that only numbers its events is matched as an MRK file is. Each photo then goes by its event's number."""
+    by_name, rows = PhotoFinder(block.photos.names, reading), table.read()
+    events = rows.names("photo").tolist()
+    if not events or not all(event.isdecimal() for event in events) or (by_name.numbers(events) >= 0).any():
+        return by_name
+    height = next((name for name in HEIGHTS if name in rows), "Z")
+    metres = (
+        rows.numbers("X", "Y", height)
+        if "X" in rows
+        else shapes.in_metres(rows.numbers("longitude", "latitude", height))
+    )
+    numbered = replace(rows, columns={"number": np.array(events, float)})
+    row, photo = dji.photos_by_number(numbered, metres, block, reading)
+    row, first = np.unique(row, return_index=True)
+    names = np.array(block.photos.names.tolist(), object)
+    names[photo[first]] = np.array(events, object)[row]
+    reading.note(
+        f"{table.path.name} numbers its events; event {events[row[0]]} is {block.photos.names[photo[first[0]]]}."
+    )
+    return PhotoFinder(Names(names.tolist()), reading)
+
+
 def navigation_file(path: Path, block: Block, reading: Reading) -> Navigation:
     kind = _kind(path)
     if kind in ("ign", "opensfm", "metashape"):
@@ -123,4 +153,4 @@ def navigation_file(path: Path, block: Block, reading: Reading) -> Navigation:
     settings = replace(settings, crs=settings.crs or _table_system(path, lines, reading))
     table = open_table(path, lines, "navigation", block, reading, _is_the_only_table("navigation", reading))
     ign.note_map_scale(table)
-    return read_navigation(table, PhotoFinder(block.photos.names, reading), settings, block.angles, beside=True)
+    return read_navigation(table, _photo_finder(table, block, reading), settings, block.angles, beside=True)

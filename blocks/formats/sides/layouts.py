@@ -24,6 +24,7 @@ from blocks.tables.headings import completed, key
 
 _SINGLE_QUOTED = re.compile(r"'[^']*'([ ,;\t]+'[^']*')+\s*")
 _ANGLES = ("longitude", "latitude")
+_BARE_ANGLES = ("lat", "latitude", "lon", "long", "lng", "longitude")
 _SPREAD_ANGLE = r"-?\d{1,3}(?:°|\|deg)?\|[0-5]?\d['′]?\|[0-6]?\d(?:[.,]\d+)?[\"″]?(?:\|?[NSEW])?"
 _SPREAD_ANGLES = re.compile(rf"(?<![^|])({_SPREAD_ANGLE})\|({_SPREAD_ANGLE})\|")
 """Two angles before a further cell, in cells that are joined by bars."""
@@ -184,6 +185,14 @@ def _with_angles_unpacked(lines: list[str], body: Body, path: Path) -> list[str]
                     message = f"{shown(number[0])} is no {shown(body.headings[place])}; mend the value or the heading"
                     raise InputError(message, path, n + 1)
     return _with_rows(lines, rows, body.separator)
+
+
+def has_bare_angles(lines: list[str]) -> bool:
+    """Whether both angles are plain numbers, and their headings say nothing of their form."""
+    if (body := find_body(lines[: 2 * limits.TITLE_LINES])) is None:
+        return False
+    places = [n for n, heading in enumerate(body.headings) if heading.casefold().rstrip(".") in _BARE_ANGLES]
+    return len(places) == 2 and all(is_number(row[place]) for row in body.rows[:1] for place in places)
 
 
 def plain(lines: list[str], path: Path, reading: Reading) -> list[str]:

@@ -10,13 +10,12 @@ from blocks.formats.common import columns
 from blocks.formats.common.fields import refuse_twice_measured
 from blocks.formats.common.photo_names import PhotoFinder
 from blocks.formats.common.survey import known_photos
-from blocks.formats.sides.tables import with_quoted_names
+from blocks.formats.sides.tables import refusal, with_quoted_names
 from blocks.names import Names
 from blocks.numbering import Numbering
 from blocks.reading import Reading, shown
 from blocks.tables import Rows, Table
 from blocks.tables.body import find_body
-from blocks.tables.header import UnknownColumns
 from blocks.tables.named import as_content, table_lines, table_with_columns
 
 
@@ -40,14 +39,19 @@ def measurements(rows: Rows, points: Names, block: Block, reading: Reading) -> O
 
 def _table(path: Path, block: Block, reading: Reading) -> Table:
     lines = with_quoted_names(table_lines(path, columns.MARKS, reading), block.photos.names)
-    notes = len(reading.notes)
+    notes, given = len(reading.notes), reading.columns.get("marks")
+    if given is not None:
+        reading.columns_used.add("marks")
+        return table_with_columns(path, columns.MARKS, given, reading, lines)
     try:
         return Table(path, columns.MARKS, reading, content=as_content(lines))
-    except UnknownColumns:
+    except InputError as error:
         del reading.notes[notes:]
         body = find_body(lines)
-        if body is None or any(body.headings):
+        if body is None:
             raise
+        if any(body.headings) or len(body.headings) < len(columns.MARKS):
+            raise refusal(error, body, path, "--marks-columns, as in photo,point,x,y") from None
     finder = PhotoFinder(block.photos.names, reading)
     first, second = ((finder.numbers([row[place] for row in body.rows]) >= 0).sum() for place in (0, 1))
     names = ("photo", "point") if first >= second else ("point", "photo")

@@ -5,14 +5,16 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from blocks.block import Block, Control, Navigation
 from blocks.errors import InputError
 from blocks.formats.common.distances import read_distances
-from blocks.formats.common.systems import known_system, same_system
-from blocks.formats.sides import block_system, ign, mistakes, shapes
+from blocks.formats.common.rounding import Survey, bounded_by_the_digits
+from blocks.formats.common.systems import is_geographic, known_system, same_system
+from blocks.formats.sides import block_system, ign, mistakes, packed, shapes
 from blocks.formats.sides.assumed import still_assumed
 from blocks.formats.sides.files import control_file, is_odm_file, marks_file, navigation_file
 from blocks.formats.sides.joining import (
@@ -22,9 +24,10 @@ from blocks.formats.sides.joining import (
     merge_navigation,
     with_measurements,
 )
-from blocks.formats.sides.mistakes import Survey
 from blocks.formats.sides.orientation import with_orientation
 from blocks.geodesy.definitions import split_epoch
+from blocks.geodesy.routes import longitude_latitude
+from blocks.geodesy.systems import system
 from blocks.names import Names
 from blocks.reading import Reading, shown
 
@@ -56,9 +59,35 @@ def _blaming(path: Path) -> Iterator[None]:
         raise InputError(error.message, error.file or path, error.line) from None
 
 
+def _shape_of(table: Control | Navigation, block: Block) -> shapes.Shape:
+    return shapes.of_points(block, table.names) if isinstance(table, Control) else shapes.of_photos(block, table.photo)
+
+
 def _checked(table: Survey, names: Names, shape: Callable[[], shapes.Shape], path: Path, reading: Reading) -> Survey:
     table = mistakes.checked(table, names, shape, path, reading)
-    return mistakes.with_odm_heights(table, shape, path, reading) if is_odm_file(path) else table
+    table = mistakes.with_odm_heights(table, shape, path, reading) if is_odm_file(path) else table
+    return bounded_by_the_digits(table, path, reading)
+
+
+def _settle_packed_angles(sides: _Sides, reading: Reading) -> None:
+    """Each table that is open to doubt is held against those that are not, or no longer."""
+    block, doubted = sides.block, set(reading.bare_angles)
+    lists: list[tuple[list[Any], tuple[Path, ...]]] = [
+        (sides.controls, reading.control),
+        (sides.navigations, reading.navigation),
+    ]
+
+    def elsewhere() -> list[np.ndarray]:
+        sure = [t for own, paths in lists for t, path in zip(own, (None, *paths), strict=True) if path not in doubted]
+        places = [(t.crs or reading.crs, t.position) for t in sure] + [(reading.crs, block.photos.position)]
+        found = [longitude_latitude(system(crs), xyz * (1, 1, 0)) for crs, xyz in places if crs and len(xyz)]
+        return found + ([] if reading.origin is None else [reading.origin[None, :2]])
+
+    for tables, paths in lists:
+        for at, path in enumerate(paths, 1):
+            if path in doubted and (table := tables[at]).crs is not None and is_geographic(table.crs):
+                tables[at] = packed.settled(table, partial(_shape_of, table, block), elsewhere, path, reading)
+                doubted.remove(path)
 
 
 def _read_sides(block: Block, reading: Reading) -> _Sides:
@@ -75,18 +104,20 @@ def _read_sides(block: Block, reading: Reading) -> _Sides:
             control = matching_names(block, control, rows is not None, path, reading)
             if rows is not None:
                 block = with_measurements(block, control.names, rows, path, reading)
-            shape = partial(shapes.of_points, block, control.names)
+            shape = partial(_shape_of, control, block)
             controls.append(_checked(control, control.names, shape, path, reading))
         assumed.append(_take_assumed(reading))
     for path in reading.navigation:
         with _blaming(path):
             flown = navigation_file(path, block, reading)
-            shape = partial(shapes.of_photos, block, flown.photo)
+            shape = partial(_shape_of, flown, block)
             navigations.append(_checked(flown, block.photos.names.take(flown.photo), shape, path, reading))
         assumed.append(_take_assumed(reading))
     for kind in sorted(reading.columns.keys() - reading.columns_used):
         raise InputError(f"--{kind}-columns is given, but no {kind} table needs it; add the table, or leave it out")
-    return _Sides(block, controls, navigations, assumed)
+    sides = _Sides(block, controls, navigations, assumed)
+    _settle_packed_angles(sides, reading)
+    return sides
 
 
 def _without_navigation_beside_a_site_grid(sides: _Sides, reading: Reading) -> _Sides:

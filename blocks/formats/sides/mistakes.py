@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import TypeVar
 
 import numpy as np
 
 from blocks import geodesy
-from blocks.block import Control, Navigation
+from blocks.block import Control
 from blocks.errors import InputError
+from blocks.formats.common.rounding import Survey
 from blocks.formats.common.systems import WGS84, is_geographic, known_system
 from blocks.formats.sides import shapes
 from blocks.geodesy.routes import lies_within
@@ -17,7 +17,6 @@ from blocks.geodesy.systems import system
 from blocks.names import Names
 from blocks.reading import Reading
 
-Survey = TypeVar("Survey", Control, Navigation)
 _EXCHANGED = [1, 0, 2]
 _FAR_FROM_THE_ORIGIN = 100_000
 """A site with larger coordinates has no point at exactly 0, 0."""
@@ -108,9 +107,12 @@ def with_odm_heights(table: Survey, shape: Callable[[], shapes.Shape], path: Pat
     if best == 1:
         reading.note(f"{path.name}: by the block's shape its heights are metres, so they were turned into feet.")
         return replace(table, position=from_metres)
-    if best is None:
-        reading.note(
-            f"{path.name}: its heights were taken in the system's unit, like X and Y, whereas OpenDroneMap takes "
-            "metres. If they are metres, add a vertical system in metres to its first line, as in EPSG:2263+5703."
+    if best is None and np.nan_to_num(table.position[:, 2]).any():
+        option = "--control-crs" if isinstance(table, Control) else "--navigation-crs"
+        raise InputError(
+            "its heights could be feet, like X and Y, or metres, as OpenDroneMap takes them, and the block's shape "
+            f"does not tell; add a vertical system to its first line or with {option}, as in EPSG:2263+6360 for US "
+            "survey feet or EPSG:2263+5703 for metres",
+            path,
         )
     return table

@@ -48,7 +48,8 @@ def _rows(path: Path, lines: list[str]) -> Rows:
         if line.lstrip().startswith("%") or not (words := _words(line)):
             continue
         try:
-            cells = np.array(words[2:], float)
+            # An event without a solution has words in place of its numbers. It still counts, as it had a photo.
+            cells = np.zeros(sum(widths)) if words[2:3] == ["Q=0"] else np.array(words[2:], float)
             time = _time(words[:2]) if len(cells) == sum(widths) else np.nan
             if np.isnan(time) or not (np.abs(cells) <= limits.MAGNITUDE).all():
                 raise ValueError

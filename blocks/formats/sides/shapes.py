@@ -11,10 +11,10 @@ import numpy as np
 
 from blocks.block import Block
 from blocks.formats.common import export
+from blocks.formats.common.rounding import METRES_PER_DEGREE
 from blocks.formats.common.survey import CONTROL_PREFIX
 from blocks.names import Names
 
-_METRES_PER_DEGREE = 111_200.0
 _FITS = 0.3
 """The largest misfit of a right reading, as a share of the points' spread: ordinary GPS in a small block."""
 _CLEARLY_WORSE = 3.0
@@ -80,7 +80,7 @@ def in_metres(degrees: np.ndarray) -> np.ndarray:
     if valid.any():
         first = degrees[valid][0]
         offset = (degrees[valid, :2] - first[:2] + 180) % 360 - 180
-        metres[valid, :2] = offset * _METRES_PER_DEGREE * (np.cos(np.radians(first[1])), 1.0)
+        metres[valid, :2] = offset * METRES_PER_DEGREE * (np.cos(np.radians(first[1])), 1.0)
         metres[valid, 2] = degrees[valid, 2]
     return metres
 

@@ -94,6 +94,16 @@ def _line_to_try(names: list[str], kind: str) -> str:
     return f"--{kind}-columns {','.join(names)} or --{kind}-columns {','.join(other)}"
 
 
+def refusal(error: InputError, body: Body, path: Path, option: str) -> InputError:
+    """For a table whose columns are not clear. It shows them, and offers the `option` that names them."""
+    cells = zip(body.headings, body.rows[0][:_COLUMNS_SHOWN], strict=False)
+    listed = ", ".join(f"{shown(heading)} = {shown(cell)}" if heading else shown(cell) for heading, cell in cells)
+    start = error.message if any(body.headings) else "it has no header, and its values leave the order open"
+    line = body.line + (not any(body.headings)) if isinstance(error, UnknownColumns) else error.line
+    mend = f"Name them in their order, with - for one to skip: {option}"
+    return InputError(f"{start}. Its columns are {listed}. {mend}", path, line)
+
+
 def _by_values(path: Path, kind: str, lines: list[str], block: Block, reading: Reading, error: InputError) -> Table:
     body = find_body(lines)
     if body is None:
@@ -102,11 +112,7 @@ def _by_values(path: Path, kind: str, lines: list[str], block: Block, reading: R
     merged = _with_known_headings(names, body, COLUMNS[kind])
     trouble = "headings that are not known" if any(body.headings) else "no header"
     if reason is None or merged is None or not isinstance(error, UnknownColumns):
-        cells = zip(body.headings, body.rows[0][:_COLUMNS_SHOWN], strict=False)
-        listed = ", ".join(f"{shown(heading)} = {shown(cell)}" if heading else shown(cell) for heading, cell in cells)
-        start = error.message if any(body.headings) else f"it has {trouble}, and its values leave the order open"
-        mend = f"Name them in their order, with - for one to skip: {_line_to_try(names, kind)}"
-        raise InputError(f"{start}. Its columns are {listed}. {mend}", path, error.line or 1)
+        raise refusal(error, body, path, _line_to_try(names, kind))
     skipped = " (- is not used)" * ("-" in merged)
     reading.note(
         f"{path.name} has {trouble}; by {reason} its columns are {','.join(merged)}{skipped}. If not, give "
@@ -121,6 +127,8 @@ def open_table(path: Path, lines: list[str], kind: str, block: Block, reading: R
     lines = layouts.plain(with_quoted_names(layouts.with_double_quotes(lines), names), path, reading)
     given = reading.columns.get(kind)
     notes = len(reading.notes)
+    if given is None and layouts.has_bare_angles(lines):
+        reading.bare_angles.add(path)
     if given is None or not alone:
         try:
             return _by_header(path, kind, _with_one_name_column(path, lines, kind, block, reading), reading)

@@ -11,7 +11,7 @@ from pyproj import CRS, Transformer
 from scipy.spatial.transform import Rotation
 
 import blocks
-from blocks import Camera, InputError
+from blocks import Camera, InputError, rotations
 from tests.blocks.formats.making import BROWN, RADIAL, residuals, small_block
 
 SIZE = {"fx": 2000.0, "fy": 2010.0, "cx": 1015.0, "cy": 741.0}
@@ -50,10 +50,7 @@ def test_orthority_needs_a_map(tmp_path):
 def test_opensfm(tmp_path, camera):
     block = small_block(camera, "EPSG:32632", noise=0)
     block = replace(block, observations=replace(block.observations, scale=np.full(180, 4.0)))
-    for earlier in ("reconstruction.json", "reconstruction.topocentric.json"):
-        (tmp_path / earlier).write_text("[]")
     blocks.write(block, tmp_path, "opensfm")
-    assert not (tmp_path / "reconstruction.topocentric.json").exists()
     (model,) = json.loads((tmp_path / "reconstruction.json").read_text())
     title, *lines = (tmp_path / "tracks.csv").read_text().splitlines()
     assert (title, len(lines)) == ("OPENSFM_TRACKS_VERSION_v2", 180)
@@ -63,16 +60,62 @@ def test_opensfm(tmp_path, camera):
         in_camera = Rotation.from_rotvec(shot["rotation"]).apply([model["points"][track]["coordinates"]])
         matrix = [[lens["focal_x"], 0, lens["c_x"]], [0, lens["focal_y"], lens["c_y"]], [0, 0, 1]]
         projected = opencv_projection(in_camera + shot["translation"], matrix, lens, camera is FISHEYE)
-        assert_allclose(projected[0], [float(x), float(y)], rtol=0, atol=1e-9)
+        assert_allclose(projected[0], [float(x), float(y)], rtol=0, atol=2e-5)  # the earth's curvature within a photo
         assert (float(scale), len(rest), track.isdigit()) == (0.002, 5, True)
+    assert json.loads((tmp_path / "camera_models.json").read_text()) == model["cameras"]
+    assert np.abs(residuals(blocks.read(tmp_path, crs="EPSG:32632"))).max() < 1e-3
+
+
+def intersected(centres, rotation, block):
+    """The points where the rays meet, for a program that knows no map."""
+    rows, (camera,) = block.observations, block.cameras.values()
+    rays = np.einsum("nij,nj->ni", rotation[rows.photo], camera.directions(rows.xy))
+    across = np.eye(3) - rays[:, :, None] * rays[:, None] / (rays**2).sum(axis=1)[:, None, None]
+    normal, right = np.zeros((len(block.points), 3, 3)), np.zeros((len(block.points), 3, 1))
+    np.add.at(normal, rows.point, across)
+    np.add.at(right, rows.point, across @ centres[rows.photo, :, None])
+    return np.linalg.solve(normal, right)[:, :, 0]
+
+
+def test_opendronemaps_affine_step_puts_a_wide_block_on_the_map(tmp_path):
+    near, far = (small_block(LENS, "EPSG:32632", (x, 5_500_000.0, 100.0), noise=0) for x in (520_000.0, 523_200.0))
+    both = [(near.photos.position, far.photos.position), (near.points.position, far.points.position)]
+    rows = near.observations
+    block = blocks.Block.from_arrays(
+        cameras=LENS,
+        photo=np.append(rows.photo, rows.photo + 6),
+        point=np.append(rows.point, rows.point + 30),
+        xy=np.vstack([rows.xy, far.observations.xy]),
+        photo_position=np.vstack(both[0]),
+        photo_angles=np.tile(np.degrees(rotations.to_opk(near.photos.rotation)), (2, 1)),
+        point_position=np.vstack(both[1]),
+        crs="EPSG:32632",
+    )
+    blocks.write(block, tmp_path, "opensfm")
+    (model,) = json.loads((tmp_path / "reconstruction.json").read_text())
     origin = json.loads((tmp_path / "reference_lla.json").read_text())
     to_utm = Transformer.from_pipeline(
         f"+proj=pipeline +ellps=WGS84 +step +inv +proj=topocentric +lon_0={origin['longitude']} "
         f"+lat_0={origin['latitude']} +h_0={origin['altitude']} +step +inv +proj=cart +step +proj=utm +zone=32"
     )
-    level = np.array([point["coordinates"] for point in model["points"].values()])
-    assert_allclose(np.transpose(to_utm.transform(*level.T)), block.points.position, rtol=0, atol=1e-5)
-    assert np.abs(residuals(blocks.read(tmp_path, crs="EPSG:32632"))).max() < 1e-4
+    shift = np.array(to_utm.transform(0, 0, 0))
+    matrix = np.array(to_utm.transform(*np.eye(3))) - shift[:, None]
+    points = np.array([point["coordinates"] for point in model["points"].values()])
+    assert_allclose(points @ matrix.T + shift, block.points.position, rtol=0, atol=0.002)
+    turns = Rotation.from_rotvec([shot["rotation"] for shot in model["shots"].values()]).inv()
+    centres = -turns.apply([shot["translation"] for shot in model["shots"].values()]) @ matrix.T + shift
+    rotation = Rotation.from_matrix(matrix).as_matrix() @ turns.as_matrix() @ np.diag([1, -1, -1])
+    # What remains is the map's scale in the relief of 25 m.
+    assert_allclose(intersected(centres, rotation, block), block.points.position, rtol=0, atol=0.012)
+
+
+def test_a_cartesian_plotter_finds_the_ground_from_an_opk_table(tmp_path):
+    block = small_block(LENS, "EPSG:32632", noise=0)
+    blocks.write(block, tmp_path / "photos.opk")
+    table = np.loadtxt(tmp_path / "photos.opk", skiprows=1, usecols=range(1, 7))
+    rotation = Rotation.from_euler("XYZ", table[:, 3:], degrees=True).as_matrix()
+    assert_allclose(intersected(table[:, :3], rotation, block), block.points.position, rtol=0, atol=0.015)
+    assert (intersected(block.photos.position, rotation, block) - block.points.position)[:, 2].min() > 0.06
 
 
 @pytest.mark.parametrize("crs", [None, CRS_NAME])

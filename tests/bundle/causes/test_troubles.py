@@ -190,3 +190,11 @@ def test_the_verdict_comes_first_and_failed_spares_the_earlier_result(tmp_path, 
     assert printed.startswith("Verdict: failed") and "--shift block" in errors
     assert (out / "summary.json").read_text() == summary
     assert json.loads((tmp_path / "out-failed/summary.json").read_text())["verdict"] == "failed"
+
+
+def test_a_control_point_that_runs_off_in_the_robust_fit_is_fetched(shared, tmp_path, monkeypatch):
+    """Its two photos start so badly that its rays diverge."""
+    monkeypatch.syspath_prepend(shared / "cases")
+    pytest.importorskip("random_blocks").make(86, tmp_path)
+    result = bundle.adjust(bundle.read(tmp_path))
+    assert result.verdict == "sound" and np.abs(result.control.array("dX", "dY", "dZ")).max() < 0.1

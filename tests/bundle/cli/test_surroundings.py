@@ -137,7 +137,7 @@ def test_a_write_protected_result_stays(result, capsys):
 
 def test_the_working_folder_is_filled_and_not_exchanged(result, monkeypatch):
     (result / "notes.txt").write_text("mine")
-    (result / "report.html").write_text("of an earlier run")
+    assert run("adjust", result.with_name("block"), "-o", result) == 0
     before = contents(result)
     monkeypatch.chdir(result)
     assert run("adjust", "../block", "-o", ".", "--sigma-image", 9, "--no-report") == 0
@@ -152,13 +152,13 @@ def test_a_failure_in_the_working_folder_leaves_the_earlier_result(result, monke
     before, rename = contents(result), Path.rename
 
     def failing(source, target):
-        if source.name == "summary.json" and "draft" in source.parent.name:
+        if source.name == "summary.json" and source.parent.name == "new":
             raise OSError("no space")
         return rename(source, target)
 
     monkeypatch.chdir(result)
     monkeypatch.setattr(Path, "rename", failing)
-    with pytest.raises(StorageError, match="no space"), folder.replacing(Path()) as draft:
+    with pytest.raises(StorageError, match="no space"), folder.replacing(folder.output(Path())) as draft:
         for name in ("photos.csv", "new.csv", "summary.json"):
             (draft / name).write_text("new")
     assert contents(result) == before

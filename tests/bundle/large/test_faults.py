@@ -9,7 +9,6 @@ import pytest
 import bundle
 from blocks import tables
 from bundle.execution.journal import Journal
-from bundle.results.folder import replacing
 from storage import StorageError, files
 from tests.bundle.large.support import assert_same_solution, finish, flip_a_byte, start
 from tests.commands import contents, run
@@ -104,19 +103,3 @@ def test_a_flipped_byte_in_a_checkpoint_is_found(block, stop_after, tmp_path, na
     flip_a_byte(path)
     with pytest.raises(StorageError, match=rf"{path.name} is damaged.*(without resuming|Delete its folder)"):
         bundle.adjust(block, scratch=tmp_path, resume=True)
-
-
-@pytest.mark.parametrize("exchanged", [False, True])
-def test_what_a_kill_left_beside_the_result_is_tidied(tmp_path, exchanged):
-    dead, living = "999999999-0123abcd", f"{os.getppid()}-0123abcd"
-    for name in (f".out.draft-{dead}", f".out.old-{dead}", f".out.draft-{living}", *["out"] * exchanged):
-        (tmp_path / name).mkdir()
-        (tmp_path / name / "summary.json").write_text("old")
-    (tmp_path / f".out.old-{dead}" / "notes.txt").write_text("mine")
-    with replacing(tmp_path / "out") as draft:
-        (draft / "summary.json").write_text("new")
-    assert {path.name for path in tmp_path.iterdir()} == {"out", f".out.draft-{living}"}
-    assert {path.name: path.read_text() for path in (tmp_path / "out").iterdir()} == {
-        "summary.json": "new",
-        "notes.txt": "mine",
-    }

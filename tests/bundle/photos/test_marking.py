@@ -76,14 +76,14 @@ def test_heights_in_another_datum_do_not_throw_the_predictions_off(drafted, tmp_
 @pytest.mark.parametrize("option", ["--control", "--marks"])
 def test_a_draft_is_no_measurement(drafted, tmp_path, capsys, option):
     folder = drafted[0]
-    assert on_photos("adjust", folder, tmp_path / "out", option, folder / "marks" / "gcp_list.txt") == 3
+    assert on_photos("adjust", folder, tmp_path / "out", option, folder / "marks" / "draft_marks.txt") == 3
     said = capsys.readouterr().err
     assert "only predicted" in said and "aerobundle mark" in said
 
 
 def test_a_mark_counts_once_it_is_moved_or_its_word_is_deleted(drafted, tmp_path):
     folder = drafted[0]
-    system, *rows = (line.split("\t") for line in (folder / "marks" / "gcp_list.txt").read_text().splitlines())
+    system, *rows = (line.split("\t") for line in (folder / "marks" / "draft_marks.txt").read_text().splitlines())
     assert system == [rendered.CRS] and all(" " not in row[5] for row in rows)
     rows[0][3] = "123.45"
     rows[1] = [cell for cell in rows[1] if not cell.startswith("draft")]
@@ -98,7 +98,7 @@ def test_a_mark_counts_once_it_is_moved_or_its_word_is_deleted(drafted, tmp_path
 
 def test_an_edited_draft_is_not_replaced(drafted, tmp_path, capsys):
     marks = shutil.copytree(drafted[0] / "marks", tmp_path / "marks")
-    (marks / "gcp_list.txt").write_text((marks / "gcp_list.txt").read_text().replace("draft", "", 1))
+    (marks / "draft_marks.txt").write_text((marks / "draft_marks.txt").read_text().replace("draft", "", 1))
     assert on_photos("mark", drafted[0], marks) == 2
     assert "has been edited" in capsys.readouterr().err
 
@@ -137,6 +137,16 @@ def test_marks_clicked_on_the_page_go_into_the_adjustment(drafted, tmp_path):
     assert "RMSE at the check points" in (tmp_path / "out" / "report.html").read_text()
 
     assert on_photos("mark", folder, tmp_path / "again", "--marks", tmp_path / "gcp_list.txt") == 0
-    lines = (tmp_path / "again" / "gcp_list.txt").read_text().splitlines()
+    lines = (tmp_path / "again" / "draft_marks.txt").read_text().splitlines()
     assert {line for line in lines if "draft" not in line} == set((tmp_path / "gcp_list.txt").read_text().splitlines())
     assert json.loads((tmp_path / "again" / "marking.json").read_text())["format"] == 1
+
+
+def test_a_photo_that_was_replaced_after_matching_is_not_cropped(drafted, tmp_path, capsys):
+    folder, flight = drafted
+    photos = shutil.copytree(folder / "photos", tmp_path / "photos")
+    shutil.copy(photos / flight.names[5], photos / flight.names[1])
+    given = ("--control", folder / "control.csv", "--tie-points", 300, "--photos", photos)
+    assert run("mark", folder / "photos-matches", "-o", tmp_path / "marks", *given) == 0
+    assert f"no crops of 1 photo: {flight.names[1]} (it has changed since it was matched" in capsys.readouterr().err
+    assert not (tmp_path / "marks" / "gcp_list.txt").exists()

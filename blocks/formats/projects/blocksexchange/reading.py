@@ -3,6 +3,7 @@
 import re
 from array import array
 from dataclasses import replace
+from itertools import takewhile
 from pathlib import Path, PureWindowsPath
 
 import numpy as np
@@ -77,15 +78,15 @@ def _camera(group: Node, reading: Reading) -> Camera:
     if group.number("Skew", 0.0) or group.word("Distortion/Direct", "true").lower() != "true":
         raise group.error("a camera with Skew or with inverse distortion is not supported; export it without")
     width, height = group.number("ImageDimensions/Width"), group.number("ImageDimensions/Height")
-    if group.find("FocalLengthPixels"):
-        f = group.number("FocalLengthPixels")
-    else:
-        pixel = group.number("PixelSize", 0.0) or group.number("SensorSize") / max(width, height, 1)
-        f = group.number("FocalLength") / pixel if pixel else 0.0
+    pixel = group.number("PixelSize", 0.0) or group.number("SensorSize", 0.0) / max(width, height, 1)
+    if not pixel and (group.find("PrincipalPoint/xmm") or not group.find("FocalLengthPixels")):
+        raise group.error("its lengths are in mm, but it has no SensorSize or PixelSize above 0; add one")
+    f = group.number("FocalLengthPixels") if group.find("FocalLengthPixels") else group.number("FocalLength") / pixel
     aspect = group.number("AspectRatio", 1.0)
     values = {"f": f} if aspect == 1 else {"fx": f, "fy": f * aspect}
-    values["cx"] = group.number("PrincipalPoint/x", (width - 1) / 2) + 0.5
-    values["cy"] = group.number("PrincipalPoint/y", (height - 1) / 2) + 0.5
+    for axis, size in (("x", width), ("y", height)):
+        from_the_centre = group.number(f"PrincipalPoint/{axis}mm", 0.0) / (pixel or 1.0)
+        values[f"c{axis}"] = group.number(f"PrincipalPoint/{axis}", (size - 1) / 2 + from_the_centre) + 0.5
     for ours, theirs in (("k1", "K1"), ("k2", "K2"), ("k3", "K3"), ("p1", "P2"), ("p2", "P1")):
         values[ours] = group.number(f"Distortion/{theirs}", 0.0)
     try:
@@ -119,6 +120,16 @@ def _rotation(node: Node | None, axes: np.ndarray, reading: Reading) -> np.ndarr
     return np.full((3, 3), np.nan)
 
 
+def _below_their_folder(paths: list[str]) -> Names:
+    """Absolute paths hold on one machine only, so they lose the folders that they share."""
+    places = [PureWindowsPath(path) for path in paths]
+    if not all(place.anchor for place in places):
+        return Names(paths)
+    levels = zip(*(place.parent.parts for place in places), strict=False)
+    shared = len(list(takewhile(lambda folders: len(set(folders)) == 1, levels)))
+    return Names("/".join(part.strip(":\\") for part in place.parts[shared:]) for place in places)
+
+
 def _photos(block: Node, systems: Systems, own: str, reading: Reading) -> tuple[dict[str, Camera], Photos, list[Node]]:
     cameras: dict[str, Camera] = {}
     nodes, camera, rotation, names = [], [], [], []
@@ -141,7 +152,7 @@ def _photos(block: Node, systems: Systems, own: str, reading: Reading) -> tuple[
     position = systems.convert(
         np.array([_xyz(photo.find("Pose/Center")) for photo in nodes]), names, own, geodesy.ANY_ACCURACY
     )
-    paths = Names(photo.word("ImagePath", "") or photo.word("Id") for photo in nodes)
+    paths = _below_their_folder([photo.word("ImagePath", "") or photo.word("Id") for photo in nodes])
     return cameras, Photos(paths, np.array(camera, np.int32), position, np.array(rotation)), nodes
 
 

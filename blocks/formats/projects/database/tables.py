@@ -1,9 +1,10 @@
 """The tables of a COLMAP database. It is an SQLite file, so reading it needs no COLMAP."""
 
+import re
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import NamedTuple
 
 import numpy as np
@@ -33,13 +34,18 @@ class Prior(NamedTuple):
     system: int
 
 
+def address_of(path: PurePath) -> str:
+    """SQLite takes no host, so the server of a network share goes into the path."""
+    return re.sub("^file://(?!/)", "file:////", path.as_uri())
+
+
 @contextmanager
 def opened(path: Path) -> Iterator[sqlite3.Connection]:
     """For reading. SQLite would leave two files beside the database, unless it is told that nothing is writing."""
     log = path.with_name(path.name + "-wal")
     mode = "mode=ro" if log.is_file() and log.stat().st_size else "immutable=1"
     try:
-        with closing(sqlite3.connect(f"{path.resolve().as_uri()}?{mode}", uri=True)) as database:
+        with closing(sqlite3.connect(f"{address_of(path.resolve())}?{mode}", uri=True)) as database:
             yield database
     except sqlite3.Error as error:
         raise InputError(f"it is no sound COLMAP database ({error}); check that the file is whole", path) from None
