@@ -29,7 +29,7 @@ _IN_USE: set[Path] = set()
 _ELSEWHERE = "move it away or delete it, or give another name for the output"
 
 
-def _checksum(path: Path) -> str:
+def checksum(path: Path) -> str:
     digest = xxhash.xxh3_64()
     with path.open("rb") as file:
         for chunk in iter(partial(file.read, _CHUNK), b""):
@@ -74,7 +74,7 @@ class Output:
     def check(self, inputs: Iterable[str | os.PathLike[str]] = (), more: Iterable[str] = ()) -> None:
         """Refuse unless it can be written with nothing lost. `more` names further files that will be written."""
         self._tidy()
-        path, own = self.path, self._recorded()
+        path, own = self.path, self.recorded()
         if path.exists() and not (path.is_file() if self.is_file else path.is_dir()):
             raise InputError(f"it exists and is not a {'file' if self.is_file else 'folder'}; give another name", path)
         above = next(place for place in (self.folder, *self.folder.parents) if place.exists())
@@ -94,7 +94,7 @@ class Output:
             if name not in own or not file.is_file():
                 raise InputError(f"this would be replaced, but {self.purpose} did not write it; {_ELSEWHERE}", file)
             refuse_if_protected(file)
-            if _checksum(file) != own[name]:
+            if checksum(file) != own[name]:
                 raise InputError(
                     f"this would be replaced, but has been changed since it was written; {_ELSEWHERE}", file
                 )
@@ -156,7 +156,8 @@ class Output:
         is_closed = folder.exists() and (os.path.ismount(folder) or not os.access(folder.parent, os.W_OK))
         return folder if self.is_file or is_closed else folder.parent
 
-    def _recorded(self) -> dict[str, str]:
+    def recorded(self) -> dict[str, str]:
+        """The checksums of the files that were written here for this purpose."""
         try:
             record = json.loads(self.record.read_bytes())
             files = dict(record["files"]) if record["purpose"] == self.purpose else {}
@@ -168,7 +169,7 @@ class Output:
         record = {
             "format": FORMAT,
             "purpose": self.purpose,
-            "files": {name: _checksum(folder / name) for name in names},
+            "files": {name: checksum(folder / name) for name in names},
         }
         (folder / self.record.name).write_text(json.dumps(record, indent=1) + "\n", "utf-8")
 
@@ -181,10 +182,12 @@ class Output:
         if not folder.exists():
             new.rename(folder)
             return
-        own, moved, is_resumed = self._recorded(), list[tuple[Path, Path]](), old.exists()
+        own, moved, is_resumed = self.recorded(), list[tuple[Path, Path]](), old.exists()
         leaving = [name for name in self._in_order(own) if (folder / name).is_file()]
-        leaving = [name for name in leaving if not is_resumed or _checksum(folder / name) == own[name]]
+        leaving = [name for name in leaving if not is_resumed or checksum(folder / name) == own[name]]
         coming = [name for name in reversed(self._in_order(_files_in(new))) if name != record]
+        if own and not self.record.exists():  # as for a result from before there were records
+            self._write_record(folder, leaving)
         old.mkdir(exist_ok=True)
         try:
             for names, source, target in (([*leaving, record], folder, old), ([*coming, record], new, folder)):

@@ -1,7 +1,7 @@
 """The calls to pycolmap, which the extra `photos` installs."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import chdir, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -38,12 +38,15 @@ def installed() -> Any:
 
 @contextmanager
 def _quietly(database: Path) -> Iterator[Any]:
-    """pycolmap, without its log of every image and pair."""
+    """pycolmap, without its log of every image and pair. It works within the database's folder, since on Windows it
+    takes only paths in ASCII.
+    """
     pycolmap = installed()
     level = pycolmap.logging.minloglevel
     pycolmap.logging.minloglevel = int(pycolmap.logging.FATAL)
     try:
-        yield pycolmap
+        with chdir(database.parent):
+            yield pycolmap
     except (RuntimeError, ValueError) as error:
         mend = "check the free space, or delete its folder to match again"
         raise InputError(f"pycolmap failed on it ({str(error).strip()[:300]}); {mend}", database) from None
@@ -53,7 +56,7 @@ def _quietly(database: Path) -> Iterator[Any]:
 
 def create(database: Path) -> None:
     with _quietly(database) as pycolmap:
-        pycolmap.Database.open(database).close()
+        pycolmap.Database.open(database.name).close()
 
 
 def add_camera(database: Path, camera: Camera) -> int:
@@ -62,7 +65,7 @@ def add_camera(database: Path, camera: Camera) -> int:
     model, values = from_camera(camera)
     if is_plain:
         model, values = "SIMPLE_RADIAL", [*(camera.parameters[name] for name in ("f", "cx", "cy")), 0.0]
-    with _quietly(database) as pycolmap, pycolmap.Database.open(database) as opened:
+    with _quietly(database) as pycolmap, pycolmap.Database.open(database.name) as opened:
         own = pycolmap.Camera(model=model, width=int(camera.width or 0), height=int(camera.height or 0), params=values)
         own.has_prior_focal_length = camera.sigmas["f"] < GUESSED_FOCAL * camera.parameters["f"]
         return opened.write_camera(own)
@@ -90,12 +93,13 @@ def _device(pycolmap: Any) -> Any:
 
 
 def extract(database: Path, photos: Path, names: Sequence[str], lens: Lens, image_size: int) -> None:
+    """`photos` counts from the database's folder, unless it is absolute."""
     with _quietly(database) as pycolmap:
         # A second orientation repeats a feature, for a fifth more of all the work and hardly a track more.
         sift = pycolmap.SiftExtractionOptions(first_octave=_reduced(lens.camera, image_size)[1], max_num_orientations=1)
         options = pycolmap.FeatureExtractionOptions(max_image_size=image_size, num_threads=lens.threads, sift=sift)
         pycolmap.extract_features(
-            database,
+            database.name,
             photos,
             image_names=list(names),
             reader_options=pycolmap.ImageReaderOptions(existing_camera_id=lens.number),
@@ -105,13 +109,14 @@ def extract(database: Path, photos: Path, names: Sequence[str], lens: Lens, imag
 
 
 def match(database: Path, pair_list: Path, threads: int) -> None:
+    """The list lies beside the database."""
     with _quietly(database) as pycolmap:
         verification = pycolmap.TwoViewGeometryOptions()
         verification.ransac.random_seed = 0
         pycolmap.match_image_pairs(
-            database,
+            database.name,
             matching_options=pycolmap.FeatureMatchingOptions(num_threads=threads),
-            pairing_options=pycolmap.ImportedPairingOptions(match_list_path=pair_list),
+            pairing_options=pycolmap.ImportedPairingOptions(match_list_path=pair_list.name),
             verification_options=verification,
             device=_device(pycolmap),
         )

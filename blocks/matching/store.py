@@ -154,8 +154,8 @@ class Database:
     @contextmanager
     def plainly_named(self, photos: Path, names: Sequence[str]) -> Iterator[tuple[Path, Sequence[str]]]:
         """A folder and names by which pycolmap finds these photos. On Windows it takes names only in ASCII."""
-        if all(name.isascii() for name in names):
-            yield photos, names
+        if all(name.isascii() for name in (str(photos.resolve()), *names)):
+            yield photos.resolve(), names
             return
         folder = self.path.with_name(".photos")
         plain = {xxhash.xxh3_128_hexdigest(name.encode()) + Path(name).suffix: name for name in names}
@@ -163,7 +163,7 @@ class Database:
             folder.mkdir(exist_ok=True)
             for alias, name in plain.items():
                 shutil.copyfile(photos / name, folder / alias)
-            yield folder, list(plain)
+            yield Path(folder.name), list(plain)
             self._replace_in_names(plain)
         finally:
             shutil.rmtree(folder, ignore_errors=True)

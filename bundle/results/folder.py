@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from blocks.errors import InputError
-from blocks.outputs import Output
+from blocks.outputs import Output, checksum
 from storage import StorageError
 
 FORMAT = 1
@@ -43,9 +43,27 @@ def table_format(summary: dict[str, Any]) -> str:
     return summary.get("tables", "csv")
 
 
+class _Result(Output):
+    def recorded(self) -> dict[str, str]:
+        """A result up to 0.2.0 has no record. Its summary was written last, so a newer file has been changed."""
+        if self.record.exists():
+            return super().recorded()
+        try:
+            summary = json.loads((marker := self.folder / "summary.json").read_bytes())
+            if not summary.keys() >= {"format", "sigma0", "factor_nonzeros"}:
+                return {}
+        except (OSError, ValueError, TypeError, AttributeError):
+            return {}
+        files = (self.folder / name for name in output(self.path, table_format(summary)).names)
+        written = marker.stat().st_mtime_ns
+        return {file.name: checksum(file) for file in files if file.is_file() and file.stat().st_mtime_ns <= written}
+
+
 def output(path: Path, tables: str = "csv") -> Output:
     """A table in the other format is a copy that the user made."""
-    return Output(path, "adjust", ("summary.json", "report.html", *(f"{name}.{tables}" for name in TABLES)), alone=True)
+    return _Result(
+        path, "adjust", ("summary.json", "report.html", *(f"{name}.{tables}" for name in TABLES)), alone=True
+    )
 
 
 def check_target(target: Output, sources: tuple[str, ...] = ()) -> None:

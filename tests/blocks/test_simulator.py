@@ -205,17 +205,17 @@ def test_the_written_block_is_the_one_in_memory(tmp_path, name, monkeypatch):
         "",
     )
     assert Simulation(**tomllib.loads((written.truth / "simulation.toml").read_text())) == EVERYTHING
-    assert not list(tmp_path.glob(".*"))
+    assert not list(tmp_path.glob(".*draft*"))
 
 
 def test_only_an_earlier_simulation_is_replaced(tmp_path):
     (tmp_path / "mine.txt").write_text("keep")
-    with pytest.raises(InputError, match="not an earlier simulation"):
+    with pytest.raises(InputError, match="no earlier output of simulate"):
         write_simulation(Simulation(), tmp_path)
     write_simulation(EVERYTHING, tmp_path / "block")
     (tmp_path / "mine.txt").rename(tmp_path / "block" / "mine.txt")
     write_simulation(Simulation(control="none"), tmp_path / "block")
-    names = {path.name for path in (tmp_path / "block").iterdir()}
+    names = {path.name for path in (tmp_path / "block").glob("[!.]*")}
     assert names == {"block.toml", "photos.csv", "observations.csv", "truth", "mine.txt"}
 
 

@@ -12,6 +12,7 @@ from blocks.formats.sides import shapes
 from blocks.reading import Reading
 
 _DIGITS = 12
+_BETTER = 2 / 3
 
 
 def _unpacked(position: np.ndarray) -> np.ndarray | None:
@@ -30,6 +31,13 @@ def _lies_among(position: np.ndarray, others: np.ndarray) -> bool:
     return bool(((others >= low - margin) & (others <= high + margin)).all(axis=1).any())
 
 
+def _by_the_relief(shape: shapes.Shape, decimal: np.ndarray, packed: np.ndarray) -> int | None:
+    """The packed reading is the wider, so noise in the heights favours it. The decimal one needs only to fit better."""
+    if shapes.misfit(shape, decimal) < _BETTER * shapes.misfit(shape, packed):
+        return 0
+    return shapes.best_fitting([(shape, decimal), (shape, packed)])
+
+
 def settled(
     table: Survey,
     shape: Callable[[], shapes.Shape],
@@ -43,8 +51,7 @@ def settled(
     readings, others = (table.position, unpacked), np.vstack([np.zeros((0, 2)), *elsewhere()])
     best = next((n for n, position in enumerate(readings) if _lies_among(position, others)), None)
     if best is None:
-        own = shape()
-        best = shapes.best_fitting([(own, shapes.in_metres(position)) for position in readings])
+        best = _by_the_relief(shape(), *map(shapes.in_metres, readings))
     if best is None:
         raise InputError(
             "its angles could be decimal degrees or packed DD.MMSS, and nothing in the block tells which; write "

@@ -111,6 +111,10 @@ def _fit(shape: Shape, position: np.ndarray) -> _Fit:
     return _Fit(float(np.median(np.linalg.norm(turn.apply(model) - table, axis=1))), -turn.apply(shape.view)[2])
 
 
+def misfit(shape: Shape, position: np.ndarray) -> float:
+    return _fit(shape, position).misfit
+
+
 def best_fitting(readings: Sequence[tuple[Shape, np.ndarray]]) -> int | None:
     """The place of the one reading whose coordinates (n, 3) have the block's shape, or None if that is not clear."""
     fits = [_fit(shape, position) for shape, position in readings]

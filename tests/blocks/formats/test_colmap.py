@@ -50,8 +50,8 @@ def test_every_camera_with_rigs_in_and_out(tmp_path, name, format):
     block = blocks.read(tmp_path)
     assert_errors_equal(block, model)
     assert any("rig" in note for note in block.notes)
-    blocks.write(block, tmp_path, format)
-    assert_errors_equal(block, written := pycolmap.Reconstruction(tmp_path))
+    blocks.write(block, tmp_path / "out", format)
+    assert_errors_equal(block, written := pycolmap.Reconstruction(tmp_path / "out"))
     model.update_point_3d_errors()
     if name == "EQUIRECTANGULAR":  # the errors that we write are distances in the image, and COLMAP's own are not
         written.update_point_3d_errors()

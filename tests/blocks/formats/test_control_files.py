@@ -195,6 +195,9 @@ def test_sigmas_in_metres_and_defaults_become_feet_in_every_format(site):
     stated = site.file("stated.csv", "Name X Y Z Accuracy(m)", f"A {row} 0.03")
     bare = site.file("bare.csv", "Name X Y Z", f"B {row}")
     odm = site.file("gcp_list.txt", "EPSG:2263", f"{row} 5 5 DJI_0001.JPG F")
+    with pytest.raises(InputError, match=r"could be feet.*EPSG:2263\+6360"):
+        site.read(control=odm)
+    odm.write_text(odm.read_text().replace("2263", "2263+6360"))
     control = site.read(control=[stated, bare, odm]).control  # the system comes with the last file
     assert_allclose(control.sigma * US_FOOT, [(0.03,) * 3, DEFAULT, DEFAULT])
     assert control.position.tolist() == [[1000000, 200000, 100]] * 3

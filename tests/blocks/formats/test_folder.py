@@ -163,13 +163,14 @@ def test_writing_takes_measurements_by_batches(tmp_path, name):
     assert_same(block, blocks.read(tmp_path / name))
 
 
-def test_writing_replaces_a_block_and_nothing_else(folder, tmp_path):
+def test_writing_replaces_a_block_and_nothing_else(tmp_path):
+    blocks.write(full_block(), folder := tmp_path / "block")
     (folder / "mine.txt").write_text("keep")
     blocks.write(small_block(), folder)
     assert_same(small_block(), blocks.read(folder))
     assert (folder / "mine.txt").read_text() == "keep"
     (tmp_path / "photos.csv").write_text("a result")
-    with pytest.raises(InputError, match="choose another folder"):
+    with pytest.raises(InputError, match="did not write it"):
         blocks.write(small_block(), tmp_path)
 
 
@@ -180,7 +181,7 @@ def test_hdf5_takes_nothing_from_elsewhere_or_on_trust(tmp_path):
         file["points/position"] = h5py.ExternalLink("other.h5", "/x")
     with pytest.raises(InputError, match="only a link"):
         blocks.read(path)
-    blocks.write(small_block(), path)
+    blocks.write(small_block(), path := tmp_path / "c.h5")
     with h5py.File(path, "r+") as file:
         del file["points/position"]
         file.create_dataset("points/position", (10**9, 3), float, chunks=(1000, 3))

@@ -123,7 +123,8 @@ def test_geojson_layers(tmp_path):
     }
     blocks.write(block, tmp_path, "geojson", point_sigma=np.full((30, 3), 0.25), blunders=blunders)
     layers = {
-        path.stem: json.loads(path.read_text(), parse_constant=pytest.fail)["features"] for path in tmp_path.iterdir()
+        path.stem: json.loads(path.read_text(), parse_constant=pytest.fail)["features"]
+        for path in tmp_path.glob("*.geojson")
     }
     to_map = Transformer.from_crs(4326, 32632, always_xy=True)
 
@@ -148,7 +149,7 @@ def test_names_never_become_paths(tmp_path, format):
     names = Names(["../../evil", "/tmp/evil2", "..\\evil3", "a b", "<&>", "C:evil"])
     block = replace(block, cameras={"../evil?>": BROWN}, photos=replace(block.photos, names=names))
     blocks.write(block, tmp_path / "a" / "b" / "out", format)
-    written = [path.relative_to(tmp_path).parts for path in tmp_path.rglob("*") if path.is_file()]
+    written = [path.relative_to(tmp_path).parts for path in tmp_path.rglob("[!.]*") if path.is_file()]
     assert written
     assert all(parts[:3] == ("a", "b", "out") and "evil" not in parts[-1] for parts in written)
     if format in ("folder", "hdf5", "colmap-binary", "blocksexchange"):
@@ -160,7 +161,8 @@ def test_a_failed_writing_leaves_what_was_there(tmp_path):
     before = (tmp_path / "at.xml").read_bytes()
     with pytest.raises(InputError, match="write COLMAP instead"):
         blocks.write(small_block(replace(RADIAL, model="radial_fisheye")), tmp_path / "at.xml")
-    assert [path.read_bytes() for path in tmp_path.iterdir()] == [before]
+    assert (tmp_path / "at.xml").read_bytes() == before
+    assert {path.name for path in tmp_path.iterdir()} == {"at.xml", ".at.xml.aerobundle"}
     with pytest.raises(InputError, match="name one with --to"):
         blocks.write(small_block(), tmp_path / "out.txt")
     with pytest.raises(InputError, match="did you mean 'colmap'"):

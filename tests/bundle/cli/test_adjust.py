@@ -1,6 +1,7 @@
 """`adjust` and `check`: the result folder, the exit statuses and the messages."""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -145,6 +146,10 @@ def test_a_result_of_format_1_opens_and_is_found_again(tmp_path):
     assert (np.abs(stored.photos.position - again.block.photos.position) < 0.5 * sigma).all()
     assert len(stored.observations) == len(again.block.observations) < len(block.observations)
     shutil.copytree(VERSION_1 / "result", tmp_path / "out")
+    os.utime(tmp_path / "out" / "summary.json", (1e9, 1e9))  # so the tables have been changed since
+    with pytest.raises(bundle.InputError):
+        again.write(tmp_path / "out", report=False)
+    (tmp_path / "out" / "summary.json").touch()
     again.write(tmp_path / "out", report=False)
     for path in (VERSION_1 / "result").glob("*.csv"):
         header, new = (file.read_text().splitlines()[0] for file in (path, tmp_path / "out" / path.name))

@@ -131,7 +131,7 @@ def test_bad_input_exits_with_2_and_the_input_stays(tmp_path, capsys):
     blocks.write(small_block(), tmp_path / "block")
     before = {path: path.read_bytes() for path in (tmp_path / "block").iterdir()}
     for arguments, words in (
-        ([tmp_path / "block"], "choose another OUT"),
+        ([tmp_path / "block"], "give another name"),
         ([tmp_path / "out", "--to", "las"], "cannot be written"),
         ([tmp_path / "out", "--control", tmp_path / "none.csv"], "no such file"),
         ([tmp_path / "out", "--sigma-control", "1,2,3"], "control sigma"),

@@ -116,7 +116,7 @@ def test_an_export_has_the_rights_of_any_new_folder():
 
 def test_a_record_cannot_claim_files_outside_its_folder():
     victim = write_lines(Path("victim"), "mine")
-    record = {"purpose": "write folder", "files": {"../victim": outputs._checksum(victim)}}
+    record = {"purpose": "write folder", "files": {"../victim": outputs.checksum(victim)}}
     write_lines(Path("out/.write-folder.aerobundle"), json.dumps(record))
     blocks.write(small_block(), "out")
     assert victim.exists()

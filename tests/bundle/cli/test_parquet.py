@@ -28,7 +28,7 @@ def result():
 
 
 def endings(folder):
-    return {path.suffix for path in folder.iterdir()} - {".json", ".html"}
+    return {path.suffix for path in folder.glob("[!.]*")} - {".json", ".html"}
 
 
 def test_the_tables_have_the_cells_of_the_csv_files_and_the_report_names_them(result, tmp_path):
@@ -69,6 +69,7 @@ def test_a_stored_result_opens_and_its_columns_are_still_written(result, tmp_pat
 def test_another_format_replaces_the_tables_and_keeps_the_users_copies(result, tmp_path, monkeypatch, from_within):
     out = tmp_path / "out"
     shutil.copytree(VERSION_1 / "result", out)
+    (out / "summary.json").touch()
     monkeypatch.chdir(out if from_within else tmp_path)
     result.write(out, report=False, tables="parquet")
     assert endings(out) == {".parquet"}
