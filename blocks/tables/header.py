@@ -112,6 +112,9 @@ def score(cells: Sequence[str], columns: Sequence[Column]) -> int:
 def _candidates(line: str, known: dict[str, str]) -> list[tuple[str, list[str]]]:
     line = line[: 100 * limits.COLUMNS].lstrip(" ").removeprefix("//").lstrip("#")
     found = [(separator, split(line, separator) or []) for separator in SEPARATORS]
+    between_tabs = dict(found)["\t"]
+    if len(between_tabs) > 2 and any(" " in cell.strip() and key(cell) in known for cell in between_tabs):
+        return found[:-1]  # its spaces are within the headings
     return [*found[:-1], (SPACES, _join_words(found[-1][1], known)), found[-1]]
 
 

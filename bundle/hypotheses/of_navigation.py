@@ -63,6 +63,8 @@ def _wander(series: Series, columns: SurveyColumns) -> Effect:
     root = np.linalg.cholesky(averaged * np.exp(-np.abs(time - time[:, None]) / priors.MEMORY))
     labels = _labels(series.problem.block.photos.names.take(series.photos[series.knots]).tolist())
     prior = priors.WANDER_OF_CODE if _is_of_code(series) else priors.WANDER_OF_A_FIX
+    if "position" in series.problem.block.assumed:
+        prior = priors.WANDER_OF_ANY_RECEIVER
     return columns.effect(Name.WANDER, series.between_knots(), labels, (prior, np.kron(root, np.diag(series.sigma))))
 
 

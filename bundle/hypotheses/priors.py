@@ -59,6 +59,8 @@ WANDER_OF_A_FIX = Prior(COMMON, 1.0, 10.0)
 WANDER_OF_CODE = Prior(CERTAIN, 0.1, 1.0)
 SHARED_BY_CODE = Prior(CERTAIN, 0.5, 1.0)
 """Stated sigmas. Most of a code receiver's error is from orbits and the ionosphere, and outlasts a flight."""
+WANDER_OF_ANY_RECEIVER = Prior(CERTAIN, 0.003, 1.0)
+"""Assumed sigmas, which are those of a code receiver. A log that states none may be of a fixed solution too."""
 MEMORY = 100.0
 """Seconds over which wander is forgotten: between multipath's half a minute and a filter's five."""
 BASE = Prior(COMMON, 0.03, 10.0)

@@ -5,6 +5,7 @@ fit improves. The width of the loss follows it. Where blunders are to be removed
 of a point must agree, and the loosening of the survey. What is far out in the end is removed on trial.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -29,7 +30,7 @@ FAR = 8.0
 _WIDTHS = {HUBER: 2.0, CAUCHY: 3.0}  # in robust sigmas
 _ENOUGH, _SLOW = 3, 15  # iterations: within which the rays of a sound block meet, and after which it crawls
 _WIDEST = 0.1  # radians: rays that miss by more are mismatched, since worse start values have been repaired
-_WIDE_MISS = 3e-4  # radians, or about a pixel
+_WIDE_MISS = 6e-4  # of a ray's distance from the image's centre, or about a pixel
 _NARROWING = 4.0  # how much the noise may shrink in one step
 _FALLING = 0.8  # a misfit that shrinks to less than this share of itself has not settled
 _WARY = 3.0  # sigmas: a typical residual at which mismatches still agree by chance too often
@@ -61,9 +62,9 @@ def _misfits(problem: Problem) -> np.ndarray:
     return found
 
 
-def sigmas_in_a_radian(problem: Problem) -> float:
-    """By how many sigmas a typical ray misses if its photo is turned by a radian."""
-    turns = problem.now.equations.norms[problem.columns[Stations][:, 3:]].max(axis=1)
+def sigmas_in_a_radian(problem: Problem, of_the_axes: Callable[..., np.ndarray] = np.max) -> float:
+    """By how many sigmas a typical ray misses if its photo is turned by a radian: tilted, or with `np.min` swung."""
+    turns = of_the_axes(problem.now.equations.norms[problem.columns[Stations][:, 3:]], axis=1)
     rays = np.bincount(problem.selection.station, problem.selection.measurements)
     return float(np.median(turns / np.sqrt(np.maximum(rays, 1)))) or np.finfo(float).tiny ** 0.5
 
@@ -84,8 +85,11 @@ def is_needed(problem: Problem, iterations: int | None) -> bool:
 
 
 def rays_miss(problem: Problem) -> bool:
-    """Whether the typical ray misses its point by several sigmas, and by more than noise in any ordinary image."""
-    return typical(problem) > max(_WARY, _WIDE_MISS * sigmas_in_a_radian(problem))
+    """Whether the typical ray misses its point by several sigmas, and by more than noise in any ordinary image.
+
+    That goes by the image's size and not by the focal length, which a block that does not fit may have lost.
+    """
+    return typical(problem) > max(_WARY, _WIDE_MISS * sigmas_in_a_radian(problem, np.min))
 
 
 def has_gross_rays(problem: Problem) -> bool:

@@ -1,5 +1,7 @@
 """What it takes to repeat the run: its options and its input."""
 
+import shlex
+from pathlib import Path
 from typing import Any
 
 from bundle.report.facts import Facts
@@ -39,11 +41,19 @@ def run_tables(facts: Facts) -> Html:
     return join(
         [
             tag("p", f"This repeats the run on the files listed below.{' Add any options of reading.' * in_python}"),
-            tag("pre", again),
+            tag("pre", _without_folders(again)),
         ]
         if again and files
         else None,
         table("Options", ["Option", "Value", "Option", "Value"], pairs, 4),
         table("Input files", ["File", "SHA-256", "Bytes"], files, 2, more)
         or note("The block was built in memory, so there are no input files to give checksums of."),
+    )
+
+
+def _without_folders(command: str) -> str:
+    """The report is handed on, so it shows no absolute path."""
+    words = enumerate(shlex.split(command))
+    return shlex.join(
+        ("BLOCK" if at == 2 else Path(word).name) if Path(word).is_absolute() else word for at, word in words
     )

@@ -198,3 +198,10 @@ def test_a_control_point_that_runs_off_in_the_robust_fit_is_fetched(shared, tmp_
     pytest.importorskip("random_blocks").make(86, tmp_path)
     result = bundle.adjust(bundle.read(tmp_path))
     assert result.verdict == "sound" and np.abs(result.control.array("dX", "dY", "dZ")).max() < 0.1
+
+
+def test_a_focal_length_that_collapses_hides_no_second_lens(shared):
+    case = shared / "cases" / "causes" / "half-corrected-for-the-lens"
+    result = bundle.adjust(bundle.read(case / "sparse", navigation=case / "geo.txt"))
+    focal = result.cameras["value"][result.cameras["parameter"] == "f"]
+    assert len(focal) == 2 and np.abs(focal / 3650 - 1).max() < 0.05

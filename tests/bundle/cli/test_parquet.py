@@ -76,6 +76,9 @@ def test_another_format_replaces_the_tables_and_keeps_the_users_copies(result, t
     (out / "photos.csv").write_text("mine")
     result.write(out, report=False, tables="parquet")
     assert (out / "photos.csv").read_text() == "mine"
+    with pytest.raises(bundle.InputError, match="did not write it"):
+        result.write(out, report=False)
+    (out / "photos.csv").unlink()
     result.write(out, report=False)
     assert endings(out) == {".csv"}
 

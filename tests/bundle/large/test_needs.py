@@ -156,7 +156,8 @@ def test_the_time_left_is_shown_without_a_terminal_and_learns_the_pace(tmp_path,
     monkeypatch.setattr(forecast, "_LONG", 0)
     monkeypatch.setattr(console, "_QUIET", -1)
     bundle.write(bundle.simulate(strips=4, photos_per_strip=12)[0], tmp_path / "block")
-    assert run("adjust", tmp_path / "block", "-o", tmp_path / "out", "--blunders", "report", "--no-report") == 0
+    options = ("--blunders", "report", "--no-report", "--solver", "cholesky")  # which makes every factorisation
+    assert run("adjust", tmp_path / "block", "-o", tmp_path / "out", *options) == 0
     said = capsys.readouterr().err
     last = round(now[0] / 600)
     assert f"Factorisation {last}; about 10 min left" in said and "Planning; about" not in said

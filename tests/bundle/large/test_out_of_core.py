@@ -57,7 +57,7 @@ def test_the_command_writes_the_same_tables_and_leaves_no_scratch(
         assert (tmp_path / "out" / table.name).read_bytes() == table.read_bytes(), table.name
     assert json.loads((tmp_path / "out/summary.json").read_text())["peak_disk_bytes"] > 5e6
     assert (tmp_path / "out/report.html").exists()
-    assert {path.name for path in tmp_path.iterdir()} == {"block.h5", "out"}
+    assert {path.name for path in tmp_path.iterdir()} == {"block.h5", ".block.h5.aerobundle", "out"}
 
 
 def test_jacobians_go_to_disk_only_where_the_system_can_cache_them(block, in_memory, starved, monkeypatch):

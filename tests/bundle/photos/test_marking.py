@@ -100,7 +100,7 @@ def test_an_edited_draft_is_not_replaced(drafted, tmp_path, capsys):
     marks = shutil.copytree(drafted[0] / "marks", tmp_path / "marks")
     (marks / "draft_marks.txt").write_text((marks / "draft_marks.txt").read_text().replace("draft", "", 1))
     assert on_photos("mark", drafted[0], marks) == 2
-    assert "has been edited" in capsys.readouterr().err
+    assert "has been changed" in capsys.readouterr().err
 
 
 def test_a_block_with_no_place_says_what_to_do(drafted, tmp_path, capsys):

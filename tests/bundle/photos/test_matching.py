@@ -116,7 +116,7 @@ def test_nothing_is_written_among_the_photos_or_over_other_files(copied, tmp_pat
         (("adjust", photos, "-o", tmp_path / "out", "--matches", tmp_path / "block"), "no earlier matches"),
         (("adjust", photos, "-o", tmp_path / "out", "--control", tmp_path / "absent.csv"), "no such file"),
         (("adjust", matches, "-o", tmp_path / "out", "--neighbours", 8), "for a folder of photos"),
-        (("match", photos, "-o", tmp_path / "block"), "would replace this file"),
+        (("match", photos, "-o", tmp_path / "block"), "this would be replaced"),
         (("check", photos), "aerobundle match"),
     ]:
         assert run(*arguments) == 2

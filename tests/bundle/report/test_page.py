@@ -148,7 +148,7 @@ def test_the_checksums_and_the_command_reproduce_the_run(tmp_path):
     bundle.write(bundle.simulate(**SMALL)[0], block)
     assert command("adjust", block, "-o", out, "--critical", 3, "--solver", "cholesky", "--reweight") == 0
     summary, page = json.loads((out / "summary.json").read_text()), (out / "report.html").read_text("utf-8")
-    digests = {file.name: hashlib.sha256(file.read_bytes()).hexdigest() for file in block.iterdir()}
+    digests = {file.name: hashlib.sha256(file.read_bytes()).hexdigest() for file in block.glob("[!.]*")}
     assert {row["file"]: row["sha256"] for row in summary["inputs"]} == digests
     assert all(digest in page for digest in digests.values()) and str(tmp_path) not in page
     assert summary["seconds"]["report"] > 0
