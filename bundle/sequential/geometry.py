@@ -362,16 +362,19 @@ class Geometry:
         self, rays: np.ndarray, values: Values, points: np.ndarray, xyz: np.ndarray, at: np.ndarray
     ) -> _OfPoints:
         """Two rows for each ray, which begin with the six columns of its station."""
+        if len(rays) == 0:  # as before a point is added, and after it is deleted
+            nothing = np.zeros((0, 6))
+            return _OfPoints(at, nothing.astype(np.int64), nothing, nothing[:, :3], nothing[:, 0], nothing[:, 0], rays)
         table, count, is_far = self.register.rays[rays], len(rays), self.is_far(points)
         tracks, seen, columns = self._for_kernels(rays, at, len(xyz), values)
         jacobian, local = empty_jacobian(tracks, np.full(len(xyz), FREE, np.int8)), np.zeros(xyz.shape)
-        if count and not is_far.all():
+        if not is_far.all():
             local[~is_far] = self.frame.to_local(xyz[~is_far])
         for place in np.flatnonzero(is_far):
             local[place], seen.form[place] = far.located(self.anchors[points[place]], xyz[place])
         collinearity.fill_rows(tracks, seen, local, Loss(), jacobian, np.empty(count), np.empty(OUT_SIZE))
         by_point = jacobian.point
-        if not self.frame.cartesian and count:
+        if not self.frame.cartesian:
             by_point = by_point @ np.linalg.inv(self.frame.jacobian(local * ~is_far[:, None]))[at]
         centres = collinearity.ray_centres(seen) if is_far.any() else local
         for place in np.flatnonzero(is_far):
