@@ -25,6 +25,7 @@ from blocks.errors import InputError
 
 FORMAT = 1
 _CHUNK = 1 << 20  # bytes
+_WRITABLE = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
 _IN_USE: set[Path] = set()
 _ELSEWHERE = "move it away or delete it, or give another name for the output"
 
@@ -42,7 +43,9 @@ def _files_in(folder: Path) -> list[str]:
 
 
 def refuse_if_protected(place: Path) -> None:
-    if not (os.access(place, os.W_OK) and place.stat().st_mode & (stat.S_IWUSR | stat.S_IWGRP)):
+    # Windows marks folders such as Documents as read-only, and means only that they have a look of their own.
+    is_marked = not place.stat().st_mode & _WRITABLE and (place.is_file() or os.name != "nt")
+    if is_marked or not os.access(place, os.W_OK):
         raise InputError("this is write-protected; lift the protection, or give another name for the output", place)
     if place.is_file():
         try:

@@ -114,6 +114,22 @@ def test_an_export_has_the_rights_of_any_new_folder():
     assert os.stat("out").st_mode == os.stat("plain").st_mode
 
 
+@pytest.mark.skipif(sys.platform != "win32", reason="elsewhere such a folder is write-protected")
+def test_a_read_only_folder_of_windows_takes_an_output():
+    os.mkdir("Documents")
+    os.chmod("Documents", 0o444)
+    assert run("convert", "block", "Documents/out.ply") == 0
+    os.chmod("Documents", 0o777)
+
+
+def test_a_record_of_format_1_is_honoured():
+    Path("out.ply").write_bytes(b"")
+    write_lines(
+        Path(".out.ply.aerobundle"), '{"format": 1, "purpose": "convert ply", "files": {"out.ply": "2d06800538d394c2"}}'
+    )
+    assert run("convert", "block", "out.ply") == 0 and Path("out.ply").read_bytes().startswith(b"ply")
+
+
 def test_a_record_cannot_claim_files_outside_its_folder():
     victim = write_lines(Path("victim"), "mine")
     record = {"purpose": "write folder", "files": {"../victim": outputs.checksum(victim)}}
@@ -154,7 +170,7 @@ def test_spilled_measurements_are_deleted(monkeypatch):
     monkeypatch.setattr("bundle.run.workspace.fits", lambda *_: False)
     monkeypatch.setattr("bundle.cli.convert._WORTH_SPILLING", 0)
     assert run("adjust", "block", "-o", "out", "--no-report", "--scratch", "scratch") == 0
-    assert run("convert", "block", "copy") == 0
+    assert run("convert", "block", "copy") == run("check", "block", "--scratch", "scratch") == 0
     assert sorted(os.listdir()) == ["block", "copy", "out"]
 
 
