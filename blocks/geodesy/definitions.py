@@ -13,6 +13,8 @@ import numpy as np
 from blocks.errors import InputError
 from blocks.reading import shown
 
+EARTH_RADIUS = 6_371_000.0
+"""Metres, where a sphere will do."""
 _SEARCH = threading.RLock()
 _EPOCH = re.compile(r"(?s)(.*\S)\s*@\s*((?:19|20|21)\d\d(?:\.\d*)?)\s*")
 _AUTHORITY = re.compile(r"(?i)^\s*(?:\+init=)?epsg::?(?=\d+(?:\+\d+)?\s*$)")

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from blocks import geodesy, rotations
+from blocks.geodesy.definitions import EARTH_RADIUS
 from blocks.simulator.settings import Simulation
 
-RADIUS = 6_371_000.0
 """Only the flight's shape depends on this sphere. Coordinates come from the system's own ellipsoid."""
 
 
@@ -20,12 +20,12 @@ class Earth:
 
     def tilt(self, plan: np.ndarray) -> np.ndarray:
         """(n, 3, 3): space from the plan's axes at each place."""
-        return rotations.from_vector(np.cross([0.0, 0.0, 0.0 if self.frame.cartesian else 1 / RADIUS], plan))
+        return rotations.from_vector(np.cross([0.0, 0.0, 0.0 if self.frame.cartesian else 1 / EARTH_RADIUS], plan))
 
     def space(self, plan: np.ndarray) -> np.ndarray:
         if self.frame.cartesian:
             return plan
-        return self.tilt(plan)[:, :, 2] * (RADIUS + plan[:, 2:]) - (0.0, 0.0, RADIUS)
+        return self.tilt(plan)[:, :, 2] * (EARTH_RADIUS + plan[:, 2:]) - (0.0, 0.0, EARTH_RADIUS)
 
 
 def place(s: Simulation) -> Earth:

@@ -11,7 +11,8 @@ from bundle.marking import draft, page
 from bundle.marking.prediction import View
 from bundle.results import folder
 
-FORMAT = 1
+FORMAT = 2
+"""In version 1 the draft was gcp_list.txt. Either draft is read as any list of marks."""
 RECORD, DRAFT, TABLE, PAGE = "marking.json", "draft_marks.txt", "predictions.csv", "marking.html"
 
 

@@ -11,11 +11,11 @@ import numpy as np
 
 from blocks.block import Block
 from blocks.formats.common import export, frames
+from blocks.geodesy.definitions import EARTH_RADIUS
 from blocks.geodesy.map_scale import map_scale
 
 KEY = "flattened_for_utm"
 """It marks such a reconstruction."""
-_EARTH_RADIUS = 6_371_000.0
 
 
 def _affine_step(reference: np.ndarray) -> tuple[str, np.ndarray, np.ndarray]:
@@ -35,7 +35,7 @@ def _moved(block: Block, matrix: np.ndarray, start: np.ndarray, end: np.ndarray)
 def flattened(level: Block, origin: np.ndarray) -> tuple[Block, np.ndarray]:
     """From the level frame at a longitude, latitude and height. Also returns the new reference."""
     zone, _, middle = _affine_step(origin)
-    reference = origin + np.array([0.0, 0.0, _EARTH_RADIUS * (map_scale(zone, middle[None])[0] - 1)])
+    reference = origin + np.array([0.0, 0.0, EARTH_RADIUS * (map_scale(zone, middle[None])[0] - 1)])
     mapped = export.with_map_scaled_heights(frames.from_local(level, zone, middle))
     _, matrix, middle = _affine_step(reference)
     return replace(_moved(mapped, np.linalg.inv(matrix), middle, np.zeros(3)), crs=None), reference

@@ -15,9 +15,9 @@ import numpy as np
 
 from blocks import rotations
 from blocks.block import Block, Navigation
+from blocks.geodesy.definitions import EARTH_RADIUS
 from blocks.reading import Reading
 
-_EARTH_RADIUS = 6_371_000.0
 _WRONG = np.radians(30)
 """A compass errs by less, and so does this estimate."""
 _FEWEST_POINTS = 8
@@ -32,7 +32,7 @@ def in_plan(position: np.ndarray) -> np.ndarray:
     longitude, latitude = np.radians(position[:, :2]).T
     first = np.argmax(~np.isnan(longitude))
     east = rotations.wrap(longitude - longitude[first]) * np.cos(latitude)
-    return _EARTH_RADIUS * np.column_stack([east, latitude - latitude[first]])
+    return EARTH_RADIUS * np.column_stack([east, latitude - latitude[first]])
 
 
 def _on_level_ground(block: Block, rotation: np.ndarray) -> np.ndarray:

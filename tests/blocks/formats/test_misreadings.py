@@ -196,6 +196,12 @@ def test_a_list_of_marks_has_a_proj_string_that_reads_back_as_its_code(crs):
     assert line.startswith("+proj=") and CRS.from_proj4(line) and stated_system(line) == crs
 
 
+def test_a_draft_of_format_2_opens(site):
+    title = "+proj=utm +zone=32 +ellps=GRS80 +units=m +no_defs +type=crs +title=EPSG:25832/7837"
+    draft = site.file("draft_marks.txt", title, "660000.0\t6100000.0\t100.0\t10.00\t20.00\tDJI_0001.JPG\tF")
+    assert blocks.read(site.model, control=draft).crs == "EPSG:25832+7837"
+
+
 def test_control_carries_the_shift_between_datums_that_nothing_connects():
     block, truth = bundle.simulate(strips=2, photos_per_strip=5, crs="EPSG:4548", navigation="positions", seed=3)
     shifted = blocks.geodesy.convert(block.navigation.position + np.array([1.2, -0.7, 0.4]), "EPSG:4548", "EPSG:4490")

@@ -139,7 +139,7 @@ def test_marks_clicked_on_the_page_go_into_the_adjustment(drafted, tmp_path):
     assert on_photos("mark", folder, tmp_path / "again", "--marks", tmp_path / "gcp_list.txt") == 0
     lines = (tmp_path / "again" / "draft_marks.txt").read_text().splitlines()
     assert {line for line in lines if "draft" not in line} == set((tmp_path / "gcp_list.txt").read_text().splitlines())
-    assert json.loads((tmp_path / "again" / "marking.json").read_text())["format"] == 1
+    assert json.loads((tmp_path / "again" / "marking.json").read_text())["format"] == 2
 
 
 def test_a_photo_that_was_replaced_after_matching_is_not_cropped(drafted, tmp_path, capsys):

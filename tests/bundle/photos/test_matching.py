@@ -203,3 +203,12 @@ def test_a_navigation_file_chooses_the_pairs(in_degrees, tmp_path):
 def test_a_graphics_card_is_used_if_there_is_one(built, cards, chosen):
     devices = SimpleNamespace(cpu="cpu", cuda="cuda")
     assert colmap._device(SimpleNamespace(has_cuda=built, get_num_cuda_devices=lambda: cards, Device=devices)) == chosen
+
+
+def test_convert_takes_the_options_of_matching_as_adjust_does(copied, tmp_path, capsys):
+    photos, matches = copied
+    given = ("--matches", matches, "--image-size", matching.IMAGE_SIZE, "--neighbours", matching.NEIGHBOURS)
+    assert run("convert", photos, tmp_path / "block", *given) == 0
+    assert len(bundle.read(tmp_path / "block").photos) == 8
+    assert run("convert", photos, tmp_path / "block", "--image-size", 10) == 2
+    assert "--image-size is 10" in capsys.readouterr().err
