@@ -54,6 +54,7 @@ def client():
         distributed.Client(workers, set_as_default=False) as client,
     ):
         yield client
+        client.wait_for_workers(2, timeout=60)  # Dask cannot close a cluster while it starts a worker again
 
 
 @pytest.fixture

@@ -102,6 +102,7 @@ def test_a_dask_worker_that_dies_costs_only_its_own_task():
     tasks = [partial(os._exit, 7), partial(abs, -2), partial(abs, -3)]
     with cluster(n_workers=1, threads_per_worker=1, scheduler_kwargs={"allowed_failures": 0}) as running:
         answers = dict(on_cluster(operator.call, tasks, running.scheduler_address))
+        running.wait_for_workers(1, timeout=60)  # Dask cannot close a cluster while it starts the worker again
     assert isinstance(answers.pop(0), Crash) and answers == {1: 2, 2: 3}
 
 
