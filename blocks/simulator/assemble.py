@@ -14,7 +14,7 @@ from blocks.names import Names
 from blocks.simulator import earth, ground, survey
 from blocks.simulator.blunders import image_errors
 from blocks.simulator.distances import measure_distances
-from blocks.simulator.flight import Flight, cameras, fly
+from blocks.simulator.flight import Flight, cameras, flight_of, fly
 from blocks.simulator.imaging import Exposures, Rays, expose, trace
 from blocks.simulator.rig import mount
 from blocks.simulator.settings import Simulation
@@ -58,7 +58,7 @@ def assemble(s: Simulation, columns: Columns, progress: Callable[[int], None] | 
     control, control_blunders = survey.survey(
         s, frame, frame.from_local(targets.space), height_only[targets.kept], check[targets.kept]
     )
-    effects = survey.plant_effects(s, frame)
+    effects = survey.plant_effects(s, stations, frame)
     navigation, navigation_blunders = survey.navigate(s, stations, exposures, effects)
     image_blunders = _measure(exposures, targets, columns, progress)
 
@@ -99,6 +99,7 @@ def assemble(s: Simulation, columns: Columns, progress: Callable[[int], None] | 
         **vars(effects),
         distances=true_distances,
         rigs=on_board.rigs(frame.metres_per_unit[0]),
+        lens_flaws=exposures.lens,
     )
 
 
@@ -167,7 +168,8 @@ def _photos(s: Simulation, flight: Flight, position: np.ndarray, rotation: np.nd
     if s.start in ("none", "positions"):
         rotation[:] = np.nan
     strip, time = (None, None) if s.shuffle else (Names(flight.strip + 1), flight.time)
-    return Photos(flight.names, np.zeros(len(flight), np.int32), position, rotation, strip, time)
+    flown = Names(flight_of(s, flight.strip) + 1) if s.names_flights else None
+    return Photos(flight.names, np.zeros(len(flight), np.int32), position, rotation, strip, time, flight=flown)
 
 
 def _of_rig(photos: Photos, stations: Flight, camera: np.ndarray) -> Photos:

@@ -6,13 +6,15 @@ from math import ceil, sqrt
 
 import numpy as np
 
-from blocks.simulator.flight import half_extent
+from blocks.simulator.flight import flight_lines, half_extent
 from blocks.simulator.settings import Simulation
 
 TILE_MEASUREMENTS = 200_000
 _WAVES = 5
 _ROUGHNESS = 0.15
 """The share of the relief that is trees and roofs, and so differs from point to point."""
+_CLUSTER = 0.01
+"""The share of the footprint within which several points lie about one of von Gruber's places."""
 
 
 def on_ground(s: Simulation, xy: np.ndarray, random: np.random.Generator) -> np.ndarray:
@@ -46,7 +48,31 @@ def surveyed_points(s: Simulation) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def tie_points(s: Simulation, low: np.ndarray, high: np.ndarray) -> Iterator[np.ndarray]:
-    """Points scattered evenly over a rectangle, in tiles of a bounded number of measurements."""
+    """In tiles of a bounded number of measurements. `low` and `high` are corners of all that the photos see."""
+    return _at_gruber_places(s) if s.gruber_points else _scattered(s, low, high)
+
+
+def _gruber_places(s: Simulation) -> np.ndarray:
+    """(n, 2): below each planned exposure, and midway to the next strip on each side. Neighbours share those."""
+    places = []
+    for strip, (centre, _, count) in enumerate(zip(*flight_lines(s), strict=True)):
+        is_cross = strip >= s.strips
+        sides = (0.0, 0.5) if 0 < strip < s.strips else (-0.5, 0.0, 0.5)
+        along, across = np.meshgrid((np.arange(count) - 0.5 * (count - 1)) * s.base, np.array(sides) * s.strip_spacing)
+        places.append(centre + np.stack([across, along] if is_cross else [along, across], -1).reshape(-1, 2))
+    return np.vstack(places)
+
+
+def _at_gruber_places(s: Simulation) -> Iterator[np.ndarray]:
+    places = _gruber_places(s).repeat(s.gruber_points, axis=0)
+    rays = s.footprint[0] * s.footprint[1] / (s.base * s.strip_spacing)
+    for number, xy in enumerate(np.array_split(places, ceil(rays * len(places) / TILE_MEASUREMENTS))):
+        random = s.random("tie points", number)
+        spread = _CLUSTER * min(s.footprint) * (s.gruber_points > 1)
+        yield on_ground(s, xy + random.uniform(-spread, spread, xy.shape), random)
+
+
+def _scattered(s: Simulation, low: np.ndarray, high: np.ndarray) -> Iterator[np.ndarray]:
     density = s.points_per_photo / (s.footprint[0] * s.footprint[1])
     measurements_per_area = s.points_per_photo / (s.base * s.strip_spacing)
     side = sqrt(TILE_MEASUREMENTS / measurements_per_area)

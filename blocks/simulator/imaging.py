@@ -8,6 +8,7 @@ from blocks import refraction
 from blocks.cameras import Camera
 from blocks.errors import InputError
 from blocks.simulator.earth import Earth
+from blocks.simulator.flaws import LensFlaws, lens_flaws
 from blocks.simulator.flight import Flight
 from blocks.simulator.settings import Simulation
 
@@ -31,6 +32,7 @@ class Exposures:
     """(n, 3) in space."""
     head: np.ndarray
     """Of each photo: 0 for the nadir camera."""
+    lens: LensFlaws
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +48,10 @@ class Rays:
 
 def expose(s: Simulation, flight: Flight, camera: Camera, earth: Earth, head: np.ndarray) -> Exposures:
     # The margin covers distortion, refraction and the earth's curvature.
-    half = 0.52 * s.pixel_size * np.array([s.width, s.height]) + s.pixel_size * 200 * bool(s.estimate)
+    size, lens = np.array([s.width, s.height]), lens_flaws(s, flight, head)
+    half = 0.52 * s.pixel_size * size + s.pixel_size * 200 * bool(s.miscalibrated)
+    # Small flaws of the lens lie within that margin, so that the same ground is scattered with them and without.
+    half = np.maximum(half, (half + s.pixel_size * (np.abs(lens.centre).max(0) - 0.01 * size)) / lens.scale.min())
     half += abs(s.readout) * s.speed * s.focal_length / s.flying_height
     corners = np.array([[x * half[0], y * half[1], -s.focal_length] for x in (-1, 1) for y in (-1, 1)])
     rays = np.einsum("nij,cj->nci", flight.rotation, corners)
@@ -69,12 +74,13 @@ def expose(s: Simulation, flight: Flight, camera: Camera, earth: Earth, head: np
         flight.position[:, :2] + reach.max(1),
         np.einsum("nij,nj->ni", earth.tilt(flight.position), flight.velocity),
         head,
+        lens,
     )
 
 
 def trace(exposures: Exposures, plan: np.ndarray, tile: int | None = None) -> Rays:
     """`tile` is that of tie points, of which a rig's heads may measure only some."""
-    s = exposures.settings
+    s, lens = exposures.settings, exposures.lens
     photo, point = _candidates(exposures, plan)
     if tile is not None and s.rig != "none":
         photo, point = _matched(exposures, photo, point, len(plan), tile)
@@ -87,13 +93,17 @@ def trace(exposures: Exposures, plan: np.ndarray, tile: int | None = None) -> Ra
         if s.refraction:
             strength = refraction.coefficient(exposures.height[photo], plan[point, 2])
             rays = refraction.apparent(rays, exposures.up[photo], strength)
-        return exposures.camera.project(np.einsum("nji,nj->ni", exposures.rotation[photo], rays))
+        in_camera = np.einsum("nji,nj->ni", exposures.rotation[photo], rays)
+        in_camera[:, 2] /= lens.scale[photo]
+        return exposures.camera.project(in_camera) + lens.centre[photo]
 
     xy = project(0.0)
     for _ in range(_SHUTTER_STEPS if s.readout else 0):  # the row gives the time, and the time the row
         xy = project(s.readout * (np.clip(xy[:, 1:] / s.height, -1, 2) - 0.5))
     margin = 0.001 * min(s.width, s.height)  # so that noise seldom carries a measurement out of the frame
     seen = ((xy >= margin) & (xy <= (s.width - margin, s.height - margin))).all(1)
+    xy = lens.deformed(xy, exposures.head[photo], (s.width, s.height))
+    seen &= ((xy >= 0) & (xy <= (s.width, s.height))).all(1)
     kept = np.bincount(point[seen], minlength=len(plan)) >= 2
     rows = np.flatnonzero(seen & kept[point])
     rows = rows[np.argsort(point[rows], kind="stable")]

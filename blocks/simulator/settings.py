@@ -10,7 +10,17 @@ from typing import Any
 from blocks.errors import InputError
 
 CALIBRATED = ("f", "x0", "y0", "k1", "k2", "k3", "p1", "p2", "b1", "b2")
+UNSTATED = ("shift", "drift", "lever_arm", "boresight", "flights")
 _POSITIVE = 1e-9
+_LISTS = {"estimate": CALIBRATED, "wrong_lens": CALIBRATED, "unstated": UNSTATED}
+"""The settings that name several things, and what they may name."""
+_OF_POSITIONS = (
+    *("lever_arm", "estimate_lever_arm", "shift", "drift", "navigation_blunders", "navigation_crs"),
+    *("navigation_correlation", "navigation_velocity", "wander", "stretch", "height_datum", "lag"),
+    *("lever_arm_by_flight", "lag_by_flight"),
+)
+_OF_ATTITUDES = ("boresight", "estimate_boresight", "boresight_by_flight", "quarter_turns")
+_OF_FLIGHTS = ("lens_by_flight", "lever_arm_by_flight", "lag_by_flight", "boresight_by_flight")
 
 
 def _number(default: float | None, about: str, low: float = 0, high: float = inf) -> Any:
@@ -69,7 +79,7 @@ class Simulation:
     estimate_lever_arm: bool = _plain(False, "The block estimates the lever arm from 0, instead of stating it.")
     boresight: float = _number(0.0, "The size of its angles.", 0, 45)
     estimate_boresight: bool = _plain(False, "The block estimates the boresight from 0, instead of stating it.")
-    shift: str = _choice("none block strip", "An offset of the positions, which the block estimates.")
+    shift: str = _choice("none block strip flight", "An offset of the positions, which the block estimates.")
     shift_size: float = _number(0.5, "In each coordinate.")
     drift: str = _choice("none strip", "An offset that grows with time, which the block estimates.")
     drift_size: float = _number(0.005, "In metres per second.")
@@ -118,9 +128,30 @@ class Simulation:
     top_forward: bool = _plain(False, "Turn the camera so that its rows lie across the flight, as on most drones.")
     navigation_velocity: bool = _plain(False, "The navigation data include the velocity.")
 
+    gruber_points: int = _number(0, "So many tie points at each of von Gruber's places, and none scattered.", 0, 100)
+    flights: int = _number(1, "The strips are shared out among these, with half an hour between them.", 1)
+    deformation: float = _number(0.0, "Of the image, in pixels for each of Legendre's terms from degree 2 up.", 0, 20)
+    deformation_degree: int = _number(3, "The highest degree of those terms.", 2, 8)
+    wrong_lens: str = _plain("", "As estimate, but the block holds these parameters at their wrong values.")
+    affinity: float = _number(0.0, "The true camera's b1 is greater by this.", -0.01, 0.01)
+    lens_by_flight: float = _number(0.0, "Shares of f, and of the half diagonal for the principal point.", 0, 0.05)
+    zoom: float = _number(0.0, "The share by which f is longer in one run of photos.", -0.5, 1)
+    wander: float = _number(0.0, "Of the positions: a Gauss-Markov process in each coordinate.")
+    wander_time: float = _number(100.0, "The seconds in which its correlation falls to 1/e.", _POSITIVE)
+    stretch: float = _number(0.0, "How far the positions of one run of photos are off.")
+    run_share: float = _number(0.25, "The share of the photos that are in such a run.", 0, 1)
+    height_datum: float = _number(0.0, "Added to the heights of all positions.", -inf)
+    lag: float = _number(0.0, "Seconds from the exposure to the recorded position.", -inf)
+    lag_by_flight: float = _number(0.0, "Each flight's own, on top of that.")
+    lever_arm_by_flight: float = _number(0.0, "Each flight's own, in each coordinate.")
+    boresight_by_flight: float = _number(0.0, "Each flight's own, in each angle.", 0, 45)
+    quarter_turns: int = _number(0, "Of the camera against the attitude unit, about its axis.", 0, 3)
+    unstated: str = _plain("", f"What is there, but the block neither states nor estimates: {','.join(UNSTATED)}.")
+
     def __post_init__(self) -> None:
-        if isinstance(self.estimate, list | tuple):
-            object.__setattr__(self, "estimate", ",".join(map(str, self.estimate)))
+        for name in _LISTS:
+            if isinstance(value := getattr(self, name), list | tuple):
+                object.__setattr__(self, name, ",".join(map(str, value)))
         for setting in fields(self):
             _check(setting.name, getattr(self, setting.name), setting.type, setting.metadata)
         for broken, message in self._conflicts():
@@ -128,30 +159,38 @@ class Simulation:
                 raise InputError(message)
 
     def _conflicts(self) -> list[tuple[Any, str]]:
-        effects: tuple[str, ...] = (
-            "lever_arm",
-            "estimate_lever_arm",
-            "shift",
-            "drift",
-            "navigation_blunders",
-            "navigation_crs",
-        )
-        effects += ("navigation_correlation", "navigation_velocity")
-        effect = next((name for name in effects if getattr(self, name) not in (0, None, "none")), None)
+        effect, of_attitudes, of_flights = map(self._first_set, (_OF_POSITIONS, _OF_ATTITUDES, _OF_FLIGHTS))
+        estimated = (name for name in ("lever_arm", "boresight") if getattr(self, f"estimate_{name}"))
+        both_ways = next((name for name in estimated if not self.states(name)), None)
         places = ("longitude", "latitude", "control_crs", "navigation_crs")
         place = next((name for name in places if getattr(self, name) is not None), None)
-        unknown = next((name for name in self.estimated if name not in CALIBRATED), None)
         return [
-            (unknown, f"estimate names {unknown!r}; use some of {','.join(CALIBRATED)}"),
+            *(
+                (name not in known, f"{setting} names {name!r}; use some of {','.join(known)}")
+                for setting, known in _LISTS.items()
+                for name in self.named_in(setting)
+            ),
             (self.relief_metres > 0.5 * self.flying_height, "relief is above half of flying_height; lower it"),
             (self.blunder_min > self.blunder_max, "blunder_min is above blunder_max; exchange them"),
             (effect and self.navigation == "none", f"{effect} needs navigation; set it to positions, opk or rph"),
             (
-                (self.boresight or self.estimate_boresight) and self.navigation not in ("opk", "rph"),
-                "a boresight needs observed attitudes; set navigation to opk or rph",
+                of_attitudes and self.navigation not in ("opk", "rph"),
+                f"{of_attitudes} needs observed attitudes; set navigation to opk or rph",
+            ),
+            (both_ways, f"unstated names {both_ways}, which estimate_{both_ways} estimates; leave out one of them"),
+            (self.flights > self.strips + self.cross_strips, "flights is above the number of strips; ask for fewer"),
+            (of_flights and self.flights == 1, f"{of_flights} needs several flights; set flights to 2 or more"),
+            (
+                self.stated("shift") == "flight" and not self.names_flights,
+                "shift for each flight needs flights that the block names; set flights to 2 or more, with no shuffle, "
+                "or name shift in unstated",
             ),
             (
-                self.shuffle and "strip" in (self.shift, self.drift),
+                self.gruber_points and (self.forward_overlap < 0.55 or self.side_overlap < 0.1),
+                "gruber_points would lie at the images' edges; raise forward_overlap to 0.55, and side_overlap to 0.1",
+            ),
+            (
+                self.shuffle and "strip" in (self.stated("shift"), self.stated("drift")),
                 "a shift or drift for each strip needs the strips, which shuffle hides; leave out one of them",
             ),
             (self.distance_blunders > self.distances, "distance_blunders is above distances; ask for fewer"),
@@ -176,6 +215,9 @@ class Simulation:
             ((self.longitude is None) != (self.latitude is None), "give both longitude and latitude, or neither"),
         ]
 
+    def _first_set(self, names: tuple[str, ...]) -> str | None:
+        return next((name for name in names if getattr(self, name) not in (0, None, "none")), None)
+
     def changed(self, **settings: Any) -> "Simulation":
         """A copy with other values; a mistyped name is an InputError."""
         known = [setting.name for setting in fields(self)]
@@ -186,9 +228,32 @@ class Simulation:
                 raise InputError(f"the simulator has no setting {name!r}; {mend}")
         return replace(self, **settings)
 
+    def without_blunders(self) -> "Simulation":
+        counts = {"control_blunders": 0, "navigation_blunders": 0, "distance_blunders": 0}
+        return self.changed(blunder_share=0.0, mismatch_share=0.0, **counts)
+
+    def named_in(self, setting: str) -> tuple[str, ...]:
+        return tuple(getattr(self, setting).replace(",", " ").split())
+
+    def states(self, name: str) -> bool:
+        return name not in self.named_in("unstated")
+
+    def stated(self, name: str) -> str:
+        """The shift or the drift that the block estimates."""
+        return getattr(self, name) if self.states(name) else "none"
+
+    @property
+    def names_flights(self) -> bool:
+        return self.flights > 1 and self.states("flights") and not self.shuffle
+
     @property
     def estimated(self) -> tuple[str, ...]:
-        return tuple(self.estimate.replace(",", " ").split())
+        return self.named_in("estimate")
+
+    @property
+    def miscalibrated(self) -> tuple[str, ...]:
+        """The parameters in which the true camera differs from the stated one by `camera_error`."""
+        return (*self.estimated, *self.named_in("wrong_lens"))
 
     @property
     def relief_metres(self) -> float:

@@ -10,7 +10,8 @@ from blocks.geodesy.routes import axes_turn, route_for
 from blocks.geodesy.systems import system
 from blocks.names import Names
 from blocks.simulator.blunders import coordinate_errors
-from blocks.simulator.flight import Flight
+from blocks.simulator.flaws import NavigationFlaws, navigation_flaws
+from blocks.simulator.flight import Flight, flight_of
 from blocks.simulator.imaging import Exposures
 from blocks.simulator.settings import Simulation
 from blocks.simulator.truth import Blunders
@@ -28,6 +29,7 @@ class Effects:
     boresight: np.ndarray
     shift: np.ndarray
     drift: np.ndarray
+    navigation_flaws: NavigationFlaws
 
 
 def survey(
@@ -51,16 +53,19 @@ def survey(
     return control, Blunders.of("control", rows, -1, rows, error)
 
 
-def plant_effects(s: Simulation, frame: geodesy.Frame) -> Effects:
+def plant_effects(s: Simulation, stations: Flight, frame: geodesy.Frame) -> Effects:
     unit = frame.metres_per_unit
     shift, drift = s.random("navigation effects").normal(size=(2, s.strips + s.cross_strips, 3)) / unit
     if s.shift == "block":
         shift[:] = shift[0]
+    if s.shift == "flight":
+        shift = shift[flight_of(s, np.arange(len(shift)))]
     return Effects(
         s.lever_arm * _LEVER_ARM / unit[0],
         np.radians(s.boresight) * _BORESIGHT,
         shift * s.shift_size if s.shift != "none" else np.zeros_like(shift),
         drift * s.drift_size if s.drift != "none" else np.zeros_like(drift),
+        navigation_flaws(s, stations),
     )
 
 
@@ -75,7 +80,9 @@ def navigate(s: Simulation, flight: Flight, exposures: Exposures, effects: Effec
 
     noise = s.random("navigation noise").normal(size=(2, count, 3))
     elapsed = flight.time - (np.bincount(flight.strip, flight.time) / np.bincount(flight.strip))[flight.strip]
-    position = frame.from_local(centre + rotation @ (s.lever_arm * _LEVER_ARM))
+    flaws, antenna = effects.navigation_flaws, centre + rotation @ (s.lever_arm * _LEVER_ARM)
+    antenna += np.einsum("nij,nj->ni", rotation, flaws.lever_arm) + flaws.lag[:, None] * exposures.velocity[:count]
+    position = frame.from_local(antenna) + flaws.offset / frame.metres_per_unit
     position += effects.shift[flight.strip] + effects.drift[flight.strip] * elapsed[:, None]
     correlation = np.full((count, 3), float(s.navigation_correlation)) if s.navigation_correlation else None
     position_noise = _correlated(s, noise[0], correlation, position, s.navigation_crs)
@@ -83,7 +90,7 @@ def navigate(s: Simulation, flight: Flight, exposures: Exposures, effects: Effec
     position[rows] += blunders.error
     position, sigma_position = _in_own_system(s, position, s.navigation_sigma, s.navigation_crs, frame)
 
-    body = rotation @ rotations.from_opk(effects.boresight).T
+    body = rotation @ rotations.from_opk(effects.boresight + flaws.boresight).mT
     axes, to_angles = (frame.north, rotations.to_rph) if s.navigation == "rph" else (frame.level, rotations.to_opk)
     sigma_attitude = np.full((count, 3), np.nan if s.navigation == "positions" else np.radians(s.attitude_sigma))
     attitude = rotations.wrap(to_angles(axes(centre).mT @ body) + sigma_attitude * noise[1])
@@ -95,12 +102,12 @@ def navigate(s: Simulation, flight: Flight, exposures: Exposures, effects: Effec
         sigma_attitude,
         convention="rph" if s.navigation == "rph" else "opk",
         crs=s.navigation_crs,
-        lever_arm=_stated(effects.lever_arm, s.estimate_lever_arm),
+        lever_arm=_stated(effects.lever_arm, s.estimate_lever_arm or not s.states("lever_arm")),
         estimate_lever_arm=s.estimate_lever_arm,
-        boresight=_stated(effects.boresight, s.estimate_boresight),
+        boresight=_stated(effects.boresight, s.estimate_boresight or not s.states("boresight")),
         estimate_boresight=s.estimate_boresight,
-        shift=s.shift,
-        drift=s.drift,
+        shift=s.stated("shift"),
+        drift=s.stated("drift"),
         correlation=correlation,
         velocity=np.einsum("nij,nj->ni", frame.jacobian(centre), exposures.velocity[:count])
         if s.navigation_velocity
@@ -122,8 +129,8 @@ def _correlated(
     return np.einsum("nij,nj->ni", mixing, noise)
 
 
-def _stated(true: np.ndarray, estimated: bool) -> tuple[float, float, float]:
-    return (0.0, 0.0, 0.0) if estimated else (float(true[0]), float(true[1]), float(true[2]))
+def _stated(true: np.ndarray, unknown: bool) -> tuple[float, float, float]:
+    return (0.0, 0.0, 0.0) if unknown else (float(true[0]), float(true[1]), float(true[2]))
 
 
 def _in_own_system(

@@ -8,6 +8,7 @@ import numpy as np
 
 from blocks.cameras import Camera
 from blocks.rigs import Rig
+from blocks.simulator.flaws import LensFlaws, NavigationFlaws
 from blocks.simulator.settings import Simulation
 
 
@@ -69,3 +70,7 @@ class Truth:
     """(distances,) the true values, row for row with the block's."""
     rigs: Mapping[str, Rig] = field(default_factory=dict)
     """The rigs, with their true offsets."""
+    lens_flaws: LensFlaws = field(kw_only=True)
+    """Each photo's `scale` of the focal length and `centre` of the image, and each camera's `deformation`."""
+    navigation_flaws: NavigationFlaws = field(kw_only=True)
+    """Each station's further `offset`, `lever_arm`, `lag` and `boresight`, in metres, seconds and radians."""

@@ -1,6 +1,5 @@
 """Write a simulated block and its truth. The long columns wait in a scratch file, so memory stays small."""
 
-import json
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass
 from os import PathLike
@@ -9,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import tomli_w
 
 from blocks import rotations
 from blocks.block import BATCH, Block
@@ -18,12 +18,13 @@ from blocks.hdf5_files import new_hdf5_file
 from blocks.outputs import Output
 from blocks.rigs import heads_of
 from blocks.simulator.assemble import assemble
+from blocks.simulator.flight import flight_of
 from blocks.simulator.settings import Simulation
 from blocks.simulator.truth import Truth
 from blocks.tables.writer import write_csv
 
 _SETTINGS = "simulation.toml"
-_TABLES = ("photos", "points", "cameras", "blunders", "effects", "distances", "rigs")
+_TABLES = ("photos", "points", "cameras", "blunders", "effects", "distances", "rigs", "flaws", "deformation")
 _OF_THE_TRUTH = (_SETTINGS, *(f"{name}.csv" for name in _TABLES))
 
 
@@ -87,9 +88,8 @@ def write_simulation(
 
 def write_truth(block: Block, truth: Truth, folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    given = {name: value for name, value in asdict(truth.settings).items() if value is not None}
-    lines = (f"{name} = {json.dumps(np.asarray(value).item(), ensure_ascii=False)}\n" for name, value in given.items())
-    (folder / _SETTINGS).write_text("".join(lines), "utf-8")
+    given = {name: np.asarray(value).item() for name, value in asdict(truth.settings).items() if value is not None}
+    (folder / _SETTINGS).write_text(tomli_w.dumps(given), "utf-8")
 
     angles = _named(np.degrees(rotations.to_opk(truth.rotation)), "omega", "phi", "kappa")
     photos = {"photo": block.photos.names.arrow, "strip": truth.strip + 1, **_named(truth.position), **angles}
@@ -123,6 +123,8 @@ def write_truth(block: Block, truth: Truth, folder: Path) -> None:
         "blunders": blunders,
         "effects": effects,
         "distances": distances,
+        "flaws": _flaws(block, truth),
+        "deformation": _deformation(truth),
     }
     heads = heads_of(truth.rigs, truth.cameras)
     offsets = np.array([(head.offset.position, head.offset.angles) for head in heads]).reshape(-1, 2, 3)
@@ -131,6 +133,28 @@ def write_truth(block: Block, truth: Truth, folder: Path) -> None:
     for name, table in tables.items():
         write_csv(folder / f"{name}.csv", [pa.record_batch(table)])
     write_csv(folder / "points.csv", _point_batches(block, truth))
+
+
+def _flaws(block: Block, truth: Truth) -> dict[str, Any]:
+    lens, navigation = truth.lens_flaws, truth.navigation_flaws
+    station = np.arange(len(block.photos)) % len(navigation.lag)
+    return {
+        "photo": block.photos.names.arrow,
+        "flight": flight_of(truth.settings, truth.strip) + 1,
+        "scale": lens.scale,
+        **_named(lens.centre, "centre_x", "centre_y"),
+        **_named(navigation.offset[station], "offset_X", "offset_Y", "offset_Z"),
+        **_named(navigation.lever_arm[station], "lever_arm_X", "lever_arm_Y", "lever_arm_Z"),
+        "lag": navigation.lag[station],
+        **_named(np.degrees(navigation.boresight[station]), "boresight_omega", "boresight_phi", "boresight_kappa"),
+    }
+
+
+def _deformation(truth: Truth) -> dict[str, Any]:
+    terms = truth.lens_flaws.deformation
+    camera, i, j = np.nonzero(terms.any(axis=1))
+    names = pa.array(list(truth.cameras)).take(camera)
+    return {"camera": names, "i": i, "j": j, **_named(terms[camera, :, i, j], "x", "y")}
 
 
 def _named(values: np.ndarray, *names: str) -> dict[str, Any]:
