@@ -48,6 +48,7 @@ class Code(StrEnum):
     PHOTOS_LOST = "photos-lost"
     FEW_POINTS = "few-points"
     FAR_POINTS = "far-points"
+    WEAK_POINTS = "weak-points"
     PARTS = "parts"
     NO_REDUNDANCY = "no-redundancy"
 
