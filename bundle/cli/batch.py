@@ -11,7 +11,9 @@ from bundle.errors import AdjustmentError
 from bundle.wording import counted
 
 _INTERRUPTED = 130
-_STUDY = "A study's TOML file, or an example: control-spacing, blunder-size or block-size."
+_EXAMPLES = "control-spacing, cross-strips, self-calibration, blunder-size or block-size"
+_STUDY = f"A study's TOML file, or an example: {_EXAMPLES}."
+_RETRY = "Make the runs again that failed or crashed, or that lack this version's columns."
 
 
 def batch(
@@ -21,13 +23,14 @@ def batch(
         int | None, Option(metavar="N", help="Local processes. The default is one for each core.")
     ] = None,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster instead.")] = None,
-    retry: Annotated[bool, Option("--retry", help="Make the runs again that failed or crashed.")] = False,
+    retry: Annotated[bool, Option("--retry", help=_RETRY)] = False,
 ) -> None:
     """Adjust many blocks, and tabulate and plot what comes of them.
 
     A study that was stopped goes on where it was when it is given the same folder.
     """
     from bundle.studies.batch import run_study
+    from bundle.studies.record import is_of_format_1
     from bundle.studies.study import read_study
 
     given = read_study(study)
@@ -42,6 +45,9 @@ def batch(
         console.warn(
             [f"Left out of the table, as no longer part of this study: {counted(done.unused, 'earlier run')}."]
         )
+    if earlier := sum(map(is_of_format_1, done.rows)):
+        lacking = "have no medians or coverage, and include the weak points in their RMS"
+        console.warn([f"The runs of an earlier version ({earlier:,}) {lacking}. Give --retry to make them again."])
     if len(bad) == len(done.rows):
         raise AdjustmentError(f"no run gave a result; see {output / 'runs.csv'}. Run 1: {bad[0]['reason']}")
     if bad:

@@ -37,8 +37,11 @@ def run_study(
         raise InputError(
             "--workers is the number of local processes; give 1 or more, and leave it out with --scheduler"
         )
+    if scheduler is not None and any("scheduler" in run.adjust for run in study.runs):
+        raise InputError("the study's runs use a scheduler themselves; leave out --scheduler, or the one in [adjust]")
     found = record.open_folder(folder, study)
-    todo = [run for run in study.runs if run.key not in found or (retry and found[run.key]["status"] != "ok")]
+    again = {key for key, row in found.items() if retry and (row["status"] != "ok" or record.is_of_format_1(row))}
+    todo = [run for run in study.runs if run.key not in found or run.key in again]
     if scheduler is None or not todo:
         answers = on_processes(attempt, todo, workers or available_cores())
     else:

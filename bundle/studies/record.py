@@ -19,9 +19,11 @@ from blocks.outputs import Output
 from bundle.studies.study import Study
 from bundle.studies.trial import Row
 
-FORMAT = 1
+FORMAT = 2
+"""A run of format 1 has no columns after `warnings`, and its mean squares include the weak points."""
 JOURNAL = "runs.jsonl"
 _OF_AXES = ("rmse_", "predicted_", "photo_rmse_", "photo_predicted_", "check_rmse_")
+_ROBUST = tuple(of + name for of in ("", "photo_") for name in ("median_error_", "median_sigma_", "covered_"))
 _BLUNDERS = ("blunders_planted", "blunders_found", "blunders_removed", "falsely_removed", "falsely_reported")
 COLUMNS: dict[str, type] = {
     **dict.fromkeys(("status", "reason"), str),
@@ -34,7 +36,11 @@ COLUMNS: dict[str, type] = {
     "factor_flops": float,
     "seconds": float,
     "peak_memory_bytes": int,
-    "warnings": str,
+    **dict.fromkeys(("warnings", "verdict", "mends"), str),
+    "weak_points": int,
+    **dict.fromkeys((prefix + axis for prefix in _ROBUST for axis in "XYZ"), float),
+    "blunders_over_mde": int,
+    **dict.fromkeys(("detection_over_mde", "predicted_detection_rate"), float),
 }
 
 
@@ -87,6 +93,10 @@ def _read_journal(path: Path) -> dict[str, Row]:
     if torn:  # the study was stopped in the middle of a line; that run is made again
         os.truncate(path, len(whole + end))
     return rows
+
+
+def is_of_format_1(row: Row) -> bool:
+    return row["status"] == "ok" and "verdict" not in row
 
 
 def add_row(folder: Path, key: str, settings: dict[str, Any], row: Row) -> None:

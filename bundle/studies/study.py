@@ -13,12 +13,11 @@ from typing import Any
 from blocks.errors import InputError
 from blocks.reading import choices
 from blocks.simulator import Simulation
-from bundle.run.options import Options
+from bundle.studies import adjusting
 
 FORMAT = 1
 EXAMPLES = Path(__file__).with_name("examples")
 _KEYS = ("format", "title", "blocks", "seeds", "together", "simulate", "adjust")
-_NOT_FOR_STUDIES = ("scratch", "resume", "scheduler")
 _MOST_RUNS = 1_000_000
 
 
@@ -68,14 +67,19 @@ def read_study(path: Path) -> Study:
 
 
 def _line(text: str, message: str) -> int | None:
-    """Of the first key that the message names before its mend."""
-    lines = {
-        match[1]: at
-        for at, line in enumerate(text.splitlines(), 1)
-        if (match := re.match(r"\s*\[?(\w+)\s*[=\]]", line))
-    }
-    words = re.findall(r"'(\w+)'", message) + re.findall(r"\w+", message.split(";")[0])
-    return next((lines[word] for word in words if word in lines), None)
+    """Of the first key that the message names before its mend. One that two tables have is taken from the table that
+    the message begins with, or else from [simulate].
+    """
+    lines: dict[str, int] = {}
+    table, meant = "", "adjust" if message.startswith("[adjust]") else "simulate"
+    for at, line in enumerate(text.splitlines(), 1):
+        if match := re.match(r"\s*(\[?)(\w+)\s*[=\]]", line):
+            table = match[2] if match[1] else table
+            if table == meant or match[2] not in lines:
+                lines[match[2]] = at
+    words = re.findall(r"\w+", message.removeprefix(f"[{meant}]").split(";")[0])
+    quoted = [] if message.startswith(f"[{meant}] {words[0]}:") else re.findall(r"'(\w+)'", message)
+    return next((lines[word] for word in quoted + words if word in lines), None)
 
 
 def _study(given: dict[str, Any], text: str, path: Path) -> Study:
@@ -86,11 +90,12 @@ def _study(given: dict[str, Any], text: str, path: Path) -> Study:
     for key in given.keys() - set(_KEYS):
         raise InputError(f"a study has no key {key!r}; {choices(key, _KEYS)}")
     simulate = _table(given, "simulate", [field.name for field in fields(Simulation)])
-    adjust = _table(given, "adjust", [field.name for field in fields(Options) if field.name not in _NOT_FOR_STUDIES])
+    adjust = _table(given, "adjust", adjusting.option_names())
     if "seed" in simulate:
         raise InputError("'seed' is not set here; write seeds = 5, or seeds = [7, 8], above the first table")
     folders = _folders(given, path)
-    values = ({"block": list(folders)} if folders else {}) | simulate | adjust
+    values = ({"block": list(folders)} if folders else {}) | simulate
+    values |= {adjusting.column_of(name): own for name, own in adjust.items()}
     groups = _groups(given.get("together", []), values)
     seeds: list[dict[str, Any]] = [{}] if folders else [{"seed": seed} for seed in _seeds(given.get("seeds", 1))]
     if (count := prod(len(values[group[0]]) for group in groups) * len(seeds)) > _MOST_RUNS:
@@ -100,13 +105,16 @@ def _study(given: dict[str, Any], text: str, path: Path) -> Study:
     for places in product(*(range(len(values[group[0]])) for group in groups)):
         chosen = {name: values[name][at] for group, at in zip(groups, places, strict=True) for name in group}
         chosen = {name: chosen[name] for name in values}
-        own, options = {name: chosen[name] for name in simulate}, _options({name: chosen[name] for name in adjust})
+        own = {name: chosen[name] for name in simulate}
         Simulation().changed(**own)
+        options = {name: chosen[adjusting.column_of(name)] for name in adjust}
+        options = adjusting.keywords(options, path.parent, simulated=not folders)
+        shown = {name: _as_one_cell(value) for name, value in chosen.items()}
         block = str(folders[chosen["block"]]) if folders else None
         for seed in seeds:
             decisive = json.dumps([chosen | seed, contents.get(chosen.get("block", ""))], sort_keys=True)
             runs.append(
-                Run(hashlib.sha256(decisive.encode()).hexdigest()[:16], chosen | seed, block, own | seed, options)
+                Run(hashlib.sha256(decisive.encode()).hexdigest()[:16], shown | seed, block, own | seed, options)
             )
     factors = [group for group in groups if len(values[group[0]]) > 1]
     return Study(str(given.get("title", path.stem)), text, runs, factors, tuple(folders.values()))
@@ -121,23 +129,15 @@ def _table(given: dict[str, Any], name: str, known: list[str]) -> dict[str, list
         if key not in known:
             mend = "move it above the first table" if key in _KEYS else choices(key, known)
             raise InputError(f"[{name}] has no setting {key!r}; {mend}")
-        if not values or not all(isinstance(value, str | int | float) for value in values):
-            raise InputError(f"{key} is {table[key]!r}; give a number, text, true or false, or a list of those to try")
+        parts = [part for value in values for part in (value if isinstance(value, list) else [value])]
+        if not values or not all(isinstance(part, str | int | float) for part in parts):
+            mend = "give a number, text, true or false, or a list of those to try"
+            raise InputError(f"[{name}] {key}: it is {table[key]!r}; {mend}")
     return lists
 
 
-def _options(chosen: dict[str, Any]) -> dict[str, Any]:
-    """One thread unless the study says otherwise: times then compare, whatever the number of workers."""
-    options: dict[str, Any] = {"threads": 1} | chosen
-    for name in ("reweight", "statistics"):
-        if not isinstance(options.get(name, True), bool):
-            raise InputError(f"{name} is {options[name]!r}; give true or false, without quotes")
-    if not isinstance(options.get("ordering", ""), str):
-        raise InputError(f'ordering is {options["ordering"]!r}; give a name, such as "auto"')
-    if "datum_points" in options:
-        options["datum_points"] = [name.strip() for name in str(options["datum_points"]).split(",")]
-    Options(**options)
-    return options
+def _as_one_cell(value: Any) -> Any:
+    return ",".join(map(str, value)) or "none" if isinstance(value, list) else value
 
 
 def _folders(given: dict[str, Any], path: Path) -> dict[str, Path]:
@@ -188,6 +188,8 @@ def _groups(together: Any, values: dict[str, list[Any]]) -> list[list[str]]:
     order = list(values)
     groups = sorted([*together, *([name] for name in values if name not in names)], key=lambda g: order.index(g[0]))
     for group in groups:
-        if len(set(zip(*(values[name] for name in group), strict=True))) < len(values[group[0]]):
-            raise InputError(f"{group[0]} has a value twice; remove one")
+        if len(set(zip(*(map(_as_one_cell, values[name]) for name in group), strict=True))) < len(values[group[0]]):
+            name = group[0].removeprefix(adjusting.PREFIX)
+            mend = "remove one, or write [[...]] if the list is one value"
+            raise InputError(f"{'[adjust] ' * (name != group[0])}{name} has a value twice; {mend}")
     return groups

@@ -11,6 +11,7 @@ from bundle.report.chart import LETTER, Axis, Chart, figure, figures
 from bundle.report.marks import GREY, INK, SERIES, Mark
 from bundle.report.markup import Html, document, join, listed, note, number, table, tag
 from bundle.studies.record import shown
+from bundle.studies.scoring import COVERAGE
 from bundle.studies.study import Study
 from bundle.studies.trial import Row
 from bundle.wording import counted
@@ -28,6 +29,7 @@ class Measure:
     predicted: Callable[[Row], float] | None = None
     squares: bool = False
     """Runs are averaged as a root mean square."""
+    caption: str = ""
 
     def average(self, rows: list[Row], of: Callable[[Row], float] | None = None) -> float:
         values = np.array([(of or self.value)(row) for row in rows], float)
@@ -44,12 +46,22 @@ def _plan(prefix: str) -> Callable[[Row], float]:
     return lambda row: float(np.hypot(_column(prefix + "X")(row), _column(prefix + "Y")(row)))
 
 
+def _covered(row: Row) -> float:
+    return float(np.mean([_column(f"covered_{axis}", 100)(row) for axis in "XYZ"]))
+
+
 def _measures(rows: list[Row], unit: str) -> list[Measure]:
     """Those that the runs have values for."""
+    rms = "The RMS of adjusted minus true, over all points but the weak ones."
+    covered = f"The points' coordinates that are within 1.96 sigmas of the truth. It should be {COVERAGE:.0%}."
+    promised = "The prediction is from the minimal detectable errors."
+    found, expected = _column("detection_rate", 100), _column("predicted_detection_rate", 100)
+    is_predicted = any(row.get("predicted_detection_rate") is not None for row in rows)
     every = [
-        Measure("Horizontal error", unit, _plan("rmse_"), _plan("predicted_"), True),
-        Measure("Vertical error", unit, _column("rmse_Z"), _column("predicted_Z"), True),
-        Measure("Blunders found", "%", _column("detection_rate", 100)),
+        Measure("Horizontal error", unit, _plan("rmse_"), _plan("predicted_"), True, rms),
+        Measure("Vertical error", unit, _column("rmse_Z"), _column("predicted_Z"), True, rms),
+        Measure("Errors covered", "%", _covered, caption=covered),
+        Measure("Blunders found", "%", found, expected if is_predicted else None, caption=promised * is_predicted),
         Measure("Falsely removed", "count", _column("falsely_removed")),
         Measure("Fill", "nonzeros of R", _column("factor_nonzeros")),
         Measure("Sigma0", "no unit", _column("sigma0"), squares=True),
@@ -116,8 +128,7 @@ def _plot(name: str, measure: Measure, rows: list[Row], factor: list[str], lines
             chart.marks(pixels, mark if true else Mark("ring", mark.colour, True), (label or "average") * true)
             if not true and len(pixels):
                 chart.entries.append((Mark("ring", INK if lines else GREY, True), "predicted"))
-    caption = "The RMS over all points of adjusted minus true." * bool(measure.predicted)
-    return figure(name, f"{measure.title} against {factor[0]}", caption, chart)
+    return figure(name, f"{measure.title} against {factor[0]}", measure.caption, chart)
 
 
 def _is_flat(measure: Measure, rows: list[Row], factor: list[str], lines: list[str]) -> bool:
@@ -173,6 +184,10 @@ def render(study: Study, rows: list[Row]) -> str:
     text += f" {len(study.runs) - len(rows):,} have yet to run: give the same command again." * (
         len(rows) < len(study.runs)
     )
+    if condemned := sum(row.get("verdict") == "failed" for row in good):
+        text += f' The verdict is "failed" for {condemned:,} of the results, which are plotted all the same.'
+    if weak := sum(row.get("weak_points") or 0 for row in good):
+        text += f" The mean squares leave out {counted(weak, 'weak point')}, whose rays have almost no base."
     factors = study.factors or [["seed"]] * (len(study.runs) > 1)
     body = join(
         tag("h1", study.title),

@@ -3,18 +3,25 @@
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from math import isfinite
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from blocks.errors import InputError
 from bundle.errors import AdjustmentError
 from bundle.studies.study import Run
 from storage.budget import peak_memory, release_memory, resident_memory
 
+if TYPE_CHECKING:
+    from bundle.run.result import Result
+
 Row = dict[str, Any]
+_COPIED = (
+    *("verdict", "photos", "points", "measurements", "iterations", "redundancy", "sigma0"),
+    *("factor_nonzeros", "factor_flops"),
+)
 _WATCH = 0.05  # seconds between looks at the memory
 # A Dask worker may have many threads. Memory is measured for the whole process, and so is BLAS's number of threads set,
 # on which the last digits depend.
@@ -52,6 +59,7 @@ def _measure(run: Run, row: Row) -> None:
     from bundle.run.adjustment import adjust
     from bundle.studies import scoring
 
+    truth = None
     if run.block is None:
         block, truth = blocks.simulate(**run.simulate)
         known: scoring.Known | None = scoring.known_from(block, truth)
@@ -60,27 +68,35 @@ def _measure(run: Run, row: Row) -> None:
     with _watching(row):
         result = adjust(block, **run.adjust)
     with result:
-        summary = result.summary
-        reason = " ".join(result.reasons) if result.converged else f"no convergence: {result.stopped}"
-        row |= {"status": "failed", "reason": reason} if result.verdict == "failed" else {"status": "ok"}
-        copied = (
-            "photos",
-            "points",
-            "measurements",
-            "iterations",
-            "redundancy",
-            "sigma0",
-            "factor_nonzeros",
-            "factor_flops",
-        )
-        row |= {name: summary[name] for name in copied}
-        row |= {"ordering_used": result.ordering, "warnings": " ".join(result.warnings)}
-        row["control_points"] = int((result.control["role"] == "control").sum())
-        if result.converged:
-            row |= scoring.score_positions(result, known, free=summary["datum"] != "control and navigation")
-            row |= scoring.score_blunders(result, known) if summary["options"]["statistics"] else {}
-            if checks := summary["check_points"]:
-                row |= {f"check_rmse_{axis}": checks["rmse"][axis] for axis in "XYZ"}
+        row |= _as_summarised(result)
+        if not result.converged:
+            return
+        row |= scoring.score_positions(result, known)
+        if not run.adjust.get("statistics", True):
+            return
+        row |= scoring.score_blunders(result, known)
+        if row["weak_points"] > result.summary["far_points"] and scoring.is_free(result):
+            # Inner constraints over a weak point would hand its error to all the others.
+            datum = {"datum_points": result.points["point"][scoring.ordinary_points(result)].tolist()}
+            with adjust(block, **datum | run.adjust) as again:
+                row |= scoring.score_positions(again, known)
+        if truth is not None and len(truth.blunders):
+            twin, _ = blocks.simulate(truth.settings.without_blunders())
+            with suppress(AdjustmentError), adjust(twin, **run.adjust) as clean:
+                row |= scoring.score_detection(result, clean, block, truth)
+
+
+def _as_summarised(result: "Result") -> Row:
+    """A result whose verdict is "failed" counts too. To drop those would flatter a model that is wrong on purpose."""
+    summary, unfinished = result.summary, {"status": "failed", "reason": f"no convergence: {result.stopped}"}
+    row: Row = {"status": "ok"} if result.converged else unfinished
+    row |= {name: summary[name] for name in _COPIED}
+    row |= {"ordering_used": result.ordering, "warnings": " ".join(result.warnings)}
+    row["mends"] = ", ".join(dict.fromkeys(mend["mend"] for mend in result.mends))
+    row["control_points"] = int((result.control["role"] == "control").sum())
+    if result.converged and (checks := summary["check_points"]):
+        row |= {f"check_rmse_{axis}": checks["rmse"][axis] for axis in "XYZ"}
+    return row
 
 
 @contextmanager

@@ -13,7 +13,7 @@ from bundle.studies.batch import run_study
 from bundle.studies.study import read_study
 from bundle.studies.workers import Crash, on_cluster, on_processes
 
-VERSION_1 = Path(__file__).with_name("version-1")
+VERSION_1, VERSION_2 = (Path(__file__).with_name(f"version-{number}") for number in (1, 2))
 STUDY = """format = 1
 title = "<script>=1+1"
 seeds = 2
@@ -106,18 +106,27 @@ def test_a_dask_worker_that_dies_costs_only_its_own_task():
     assert isinstance(answers.pop(0), Crash) and answers == {1: 2, 2: 3}
 
 
-def test_a_version_1_output_is_taken_up_without_running_anything(tmp_path, capsys):
-    out = shutil.copytree(VERSION_1, tmp_path / "out")
+@pytest.mark.parametrize("stored", [VERSION_1, VERSION_2])
+def test_a_stored_output_is_taken_up_without_running_anything(stored, tmp_path, capsys):
+    out = shutil.copytree(stored, tmp_path / "out")
     (out / "runs.csv").unlink()
-    assert batch(VERSION_1 / "study.toml", "-o", out) == 0 and "0 made now" in capsys.readouterr().out
-    for old, new in zip(results(VERSION_1), results(out), strict=True):
+    assert batch(stored / "study.toml", "-o", out) == 0
+    said = capsys.readouterr()
+    assert "0 made now" in said.out and ("Give --retry" in said.err) == (stored == VERSION_1)
+    for old, new in zip(results(stored), results(out), strict=True):
         assert old.items() <= new.items()
+
+
+def test_retry_gives_the_runs_of_version_1_the_new_columns(tmp_path):
+    out = shutil.copytree(VERSION_1, tmp_path / "out")
+    done = run_study(read_study(VERSION_1 / "study.toml"), out, workers=1, retry=True)
+    assert done.made == 2 and all(row["covered_Z"] for row in results(out))
 
 
 def test_a_folder_that_is_not_this_programs_is_refused(tmp_path, capsys):
     (tmp_path / "notes.txt").write_text("mine")
     assert batch("block-size", "-o", tmp_path) == 2 and os.listdir(tmp_path) == ["notes.txt"]
-    (tmp_path / "study.json").write_text(json.dumps({"format": 2}))
+    (tmp_path / "study.json").write_text(json.dumps({"format": 3}))
     assert batch("block-size", "-o", tmp_path) == 2 and "a newer aerobundle" in capsys.readouterr().err
 
 

@@ -2,7 +2,9 @@ from pathlib import Path
 
 import pytest
 
+import bundle
 from blocks.errors import InputError
+from bundle.studies.adjusting import option_names
 from bundle.studies.study import example_names, read_study
 
 
@@ -45,6 +47,13 @@ solver = ["householder", "cholesky"]
         ("format = 1\n[simulate]\nstrips = [2, 2]", 3, "twice"),
         ("format = 1\n[simulate]\n[adjust]\nsolver = 'givns'", 4, "did you mean givens"),
         ("format = 1\n[simulate]\n[adjust]\nreweight = 'false'", 4, "without quotes"),
+        ("format = 1\n[simulate]\nshift = 'none'\n[adjust]\nshift = 'blok'", 5, "did you mean 'block'"),
+        ("format = 1\n[simulate]\nshift = 'blok'\n[adjust]\nshift = 'none'", 3, "use one of none, block"),
+        ("format = 1\n[simulate]\n[adjust]\nestimate = ['f', 'f,k9']", 4, "no camera has the parameter 'k9'"),
+        ("format = 1\n[simulate]\n[adjust]\nlever_arm = [0, 0, 0.2]", 4, "if the list is one value"),
+        ("format = 1\n[simulate]\n[adjust]\nlever_arm = [0, 0.1, 0.2]", 4, "holds the values to try"),
+        ("format = 1\n[simulate]\n[adjust]\ncritical = [[3, 4]]", 4, "no list inside it"),
+        ("format = 1\n[simulate]\n[adjust]\nlag = true", 4, "give a number or text"),
         ("format = 1\nseeds = 0\n[simulate]", 2, "give how many"),
         ("format = 1\nblocks = ['gone']", 2, "not there"),
         ("format = 1\nblocks = ['.']\n[simulate]", 2, "one or the other"),
@@ -60,6 +69,38 @@ def test_a_slip_is_named_with_its_line_and_its_mend(tmp_path, text, line, words)
 
 def test_the_examples_are_found_by_name():
     varied = {name: read_study(Path(name)).factors[0][0] for name in example_names()}
-    assert varied == {"block-size": "strips", "blunder-size": "blunder_min", "control-spacing": "control_spacing"}
+    assert varied == {
+        "block-size": "strips",
+        "blunder-size": "blunder_min",
+        "control-spacing": "control_spacing",
+        "cross-strips": "cross_strips",
+        "self-calibration": "camera_error",
+    }
     with pytest.raises(InputError, match="control-spacing"):
         read_study(Path("no-such-study.toml"))
+
+
+def test_what_is_simulated_and_what_is_estimated_vary_apart(tmp_path):
+    text = """format = 1
+together = [["adjust_shift", "adjust_estimate"]]
+[simulate]
+navigation = "positions"
+shift = ["none", "block"]
+[adjust]
+shift = ["none", "strip"]
+estimate = ["none", ["f", "k1"]]
+lever_arm = [[0, 0, 0.2]]
+scratch = "room"
+"""
+    read = study(tmp_path, text)
+    assert read.factors == [["shift"], ["adjust_shift", "adjust_estimate"]]
+    run = read.runs[1]
+    assert (run.simulate["shift"], run.adjust["shift"], run.adjust["estimate"]) == ("none", "strip", ("f", "k1"))
+    assert (run.settings["adjust_estimate"], run.settings["adjust_lever_arm"]) == ("f,k1", "0,0,0.2")
+    assert run.adjust["scratch"] == str(tmp_path.resolve() / "room")
+
+
+def test_every_option_of_the_adjustment_is_one_of_a_study():
+    with pytest.raises(TypeError) as error:
+        bundle.adjust(bundle.simulate(points_per_photo=10)[0], zzzz=1)
+    assert set(str(error.value).partition("use ")[2].split(", ")) == set(option_names())
