@@ -28,8 +28,8 @@ _SAMPLE = 100_000  # points, of which the median is as good as that of all
 
 
 def _variances(cofactors: np.ndarray) -> np.ndarray:
-    """The sum over X, Y and Z. Here and below, cofactors are (n, 6), packed by rows."""
-    return cofactors[:, 0] + cofactors[:, 3] + cofactors[:, 5]
+    """The sum over X, Y and Z, or 0 if it is unknown. Here and below, cofactors are (n, 6), packed by rows."""
+    return np.nan_to_num(cofactors[:, 0] + cofactors[:, 3] + cofactors[:, 5], posinf=0.0)
 
 
 def _typical(variances: np.ndarray) -> float:
