@@ -15,6 +15,7 @@ from blocks.contents import (
     Contents,
     Control,
     Distances,
+    Fiducials,
     Navigation,
     Observations,
     Photos,
@@ -130,6 +131,9 @@ def from_arrays(
     distance_sigma: ArrayLike | None = None,
     distance_kind: str | Iterable[str] | None = None,
     distance_check: ArrayLike | None = None,
+    fiducial_photo: ArrayLike | None = None,
+    fiducial_mark: Iterable[Any] | None = None,
+    fiducial_xy: ArrayLike | None = None,
     crs: str | None = None,
     angles: str = "degrees",
     refraction: bool = False,
@@ -149,12 +153,15 @@ def from_arrays(
 
     NaN in control or navigation is not observed. Any sigma may be one number, and those of (n, 3) tables one row.
     `navigation_photo` defaults to all photos. `navigation_options` takes lever_arm, boresight, estimate_lever_arm,
-    estimate_boresight, shift, drift, lag, estimate_lag, stretches (pairs of photos' names), crs, and convention
-    ("opk", or "rph" for roll, pitch and heading). `navigation_velocity` is (n, 3), in object units a second.
+    estimate_boresight, shift, drift, lag, estimate_lag, stretches (pairs of photos' names), lever_arm_by_flight,
+    boresight_by_flight, site_calibration, crs, and convention ("opk", or "rph" for roll, pitch and heading).
+    `navigation_velocity` is (n, 3), in object units a second.
     `control_correlation` and `navigation_correlation` are (n, 3) or one row: XY, XZ, YZ, with 0 or NaN for none.
 
     `distance_points` (n, 2) holds the points from and to which `distance_value` (n,) is measured. `distance_sigma`,
     `distance_kind` ("slope" by default, "horizontal" or "height") and `distance_check` are (n,), or one for all.
+
+    Row i of `fiducial_photo`, `fiducial_mark` and `fiducial_xy` is one fiducial mark, in the pixels of a scan.
     """
     if angles not in rotations.RADIANS_PER_UNIT:
         raise InputError(f"angles cannot be {angles!r}; use one of {', '.join(rotations.RADIANS_PER_UNIT)}")
@@ -240,7 +247,9 @@ def from_arrays(
     distances = _distances(points, distance_points, distance_value, distance_sigma, distance_kind, distance_check)
     tables = (photo_table, Points(points, start), observations, control, navigation)
     block = Block(cameras, *tables, sigma_image, crs, angles, refraction, distances=distances, assumed=assumed)
-    block = replace(block, rigs=rigs or {})
+    scans = _rows("fiducial_photo", fiducial_photo, fiducial_mark=fiducial_mark, fiducial_xy=fiducial_xy)
+    marks = Names(() if fiducial_mark is None else fiducial_mark), _floats("fiducial_xy", fiducial_xy, (len(scans), 2))
+    block = replace(block, rigs=rigs or {}, fiducials=Fiducials(_indices("fiducial_photo", scans, photos), *marks))
     validate(block)
     return block
 
@@ -319,6 +328,9 @@ def _navigation_options(options: Mapping[str, Any], unit: float) -> dict[str, An
         "lag",
         "estimate_lag",
         "stretches",
+        "lever_arm_by_flight",
+        "boresight_by_flight",
+        "site_calibration",
         "crs",
         "convention",
     )

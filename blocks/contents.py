@@ -157,6 +157,11 @@ class Navigation:
     estimate_lag: bool = False
     stretches: tuple[tuple[str, str], ...] = ()
     """The names of the first and last photo of each run of photos whose positions have an unknown shift of its own."""
+    lever_arm_by_flight: bool = False
+    boresight_by_flight: bool = False
+    """Whether each flight has one of its own, if it is estimated."""
+    site_calibration: bool = False
+    """Whether the control is on a site grid, which an unknown similarity and a tilted plane tie to the positions."""
 
     def __len__(self) -> int:
         return len(self.photo)
@@ -206,6 +211,25 @@ class Distances:
 
 
 @dataclass(frozen=True, eq=False)
+class Fiducials:
+    """The fiducial marks that were measured in scans. A photo that has some is measured in its scan's pixels."""
+
+    photo: np.ndarray = field(default_factory=_none(dtype=np.int32))
+    mark: Names = field(default_factory=Names)
+    xy: np.ndarray = field(default_factory=_none(2))
+
+    def __len__(self) -> int:
+        return len(self.photo)
+
+    def take(self, rows: np.ndarray) -> "Fiducials":
+        return Fiducials(self.photo[rows], self.mark.take(rows), self.xy[rows])
+
+
+PLAIN_TABLES: dict[str, Any] = {"distances": Distances, "fiducials": Fiducials}
+"""The fields of a block that hold nothing but columns. The HDF5 block stores whatever is listed here."""
+
+
+@dataclass(frozen=True, eq=False)
 class Contents:
     """The fields of a `Block`."""
 
@@ -239,3 +263,7 @@ class Contents:
     """Those of `SIGMA_GROUPS` in which a reader's default stands for sigmas that neither input nor user stated."""
     rigs: Mapping[str, Rig] = field(default_factory=dict)
     """The rigs, by name."""
+    fiducials: Fiducials = field(default_factory=Fiducials)
+    """The marks by which scans of film are oriented."""
+    geoid: str | None = None
+    """The path of the grid file of the geoid from which the heights count."""

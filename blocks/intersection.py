@@ -69,3 +69,11 @@ def consensus(
             agreeing[members[better]] = closeness[better, support[better].argmax(axis=1)] > 0
             best[points[better]] = support[better].max(axis=1)
     return meeting(at[agreeing], count, centres[agreeing], rays[agreeing]), agreeing
+
+
+def spans_a_plane(xy: np.ndarray, narrowest: float) -> bool:
+    """Whether some places are at least so wide, as a share of their length."""
+    if len(xy) < 3:
+        return False
+    length, width = np.linalg.svd(xy - xy.mean(axis=0), compute_uv=False)
+    return bool(width > narrowest * length)

@@ -30,15 +30,18 @@ def with_navigation_settings(
     lag: float | str | None = None,
     stretches: Stretches | None = None,
     navigation: str | None = None,
+    site_calibration: bool | None = None,
 ) -> Block:
     """The block with these settings in place of its own. None leaves a setting as it is.
 
     shift, drift   "none", "block", "strip" or "flight"; "none" or "strip"
-    lever_arm      three numbers or "0,0,0.2", which are held; "estimate", which starts from the block's; or "none"
+    lever_arm      three numbers or "0,0,0.2", which are held; "estimate", which starts from the block's; "flight",
+                   which estimates one for each flight; or "none"
     boresight      likewise, in the block's unit of angles
     lag            seconds, "estimate" or "none"
     stretches      pairs of photos' names, or "FIRST..LAST"
     navigation     "none" leaves the navigation data out
+    site_calibration  True ties the positions to the control by an unknown similarity and a tilted plane
     """
     if navigation is not None:
         _choice("navigation", navigation, ("none",))
@@ -57,6 +60,8 @@ def with_navigation_settings(
     if stretches is not None:
         listed = [stretches] if isinstance(stretches, str) else stretches
         changes["stretches"] = tuple(_stretch(stretch, block.photos.names) for stretch in listed)
+    if site_calibration is not None:
+        changes["site_calibration"] = bool(site_calibration)
     if not changes:
         return block
     _refuse_effects_on_nothing(changes, block.navigation)
@@ -76,8 +81,8 @@ def _held_or_estimated(name: str, value: Any, count: int, unit: float = 1.0) -> 
     """The fields of `Navigation` for a quantity of `count` numbers."""
     if isinstance(value, str):
         word = value.strip().casefold()
-        if word == "estimate":
-            return {f"estimate_{name}": True}
+        if word == "estimate" or (word == "flight" and count == 3):
+            return {f"estimate_{name}": True} | ({f"{name}_by_flight": True} if word == "flight" else {})
         parts = [0.0] * count if word == "none" else re.split(r"\s*[,;]\s*|\s+", word.strip("[]() "))
     else:
         parts = value
@@ -86,7 +91,7 @@ def _held_or_estimated(name: str, value: Any, count: int, unit: float = 1.0) -> 
     except (TypeError, ValueError):
         numbers = np.zeros(0)
     if numbers.shape != (count,) or not (np.abs(numbers) <= limits.MAGNITUDE).all():
-        wanted = "seconds such as 0.05" if count == 1 else "three numbers such as 0,0,0.2"
+        wanted = "seconds such as 0.05" if count == 1 else "three numbers such as 0,0,0.2, or flight"
         raise InputError(f"the {name.replace('_', ' ')} is {shown(value)}; give {wanted}, or estimate, or none")
     held = tuple((numbers * unit).tolist())
     return {name: held[0] if count == 1 else held, f"estimate_{name}": False}
@@ -107,7 +112,7 @@ def _stretch(value: Any, photos: Names) -> tuple[str, str]:
 def _refuse_effects_on_nothing(changes: dict[str, Any], navigation: Navigation) -> None:
     nothing = Navigation()
     for field, value in changes.items():
-        name = field.removeprefix("estimate_")
+        name = field.removeprefix("estimate_").removesuffix("_by_flight")
         kind = "attitude" if name == "boresight" else "position"
         if value != getattr(nothing, field) and np.isnan(getattr(navigation, kind)).all():
             option = "--stretch" if name == "stretches" else f"--{name.replace('_', '-')}"

@@ -68,6 +68,14 @@ class Reading:
     """The tables of distances that have been read. Reading one again would double its weight."""
     origin: Any = None
     """Longitude, latitude and height in WGS 84, if the start values are metres east, north and up from there."""
+    geoid: Path | None = None
+    """The grid that the user has named."""
+    ellipsoidal: frozenset[str] = frozenset()
+    """Which of "control" and "navigation" have ellipsoidal heights, by the user's word."""
+    ellipsoidal_found: bool = False
+    """Whether any table's heights have been taken to the geoid."""
+    site_calibration: bool | None = None
+    """The user's word on whether the control is on a site grid that the positions are to be tied to."""
     calibrating: bool = False
     """Whether a reader had to choose the camera parameters to estimate."""
     numbered: bool = False

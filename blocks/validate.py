@@ -210,9 +210,6 @@ def validate_navigation(navigation: Navigation, photos: Photos) -> None:
         values = np.asarray(getattr(navigation, name))
         if values.shape != (3,) or values.dtype.kind not in "fiu" or not np.isfinite(values).all():
             raise InputError(f"navigation.{name} is {getattr(navigation, name)!r}; give three finite numbers")
-    if navigation.drift != "none" and len(navigation):
-        time = np.full(len(photos), np.nan) if photos.time is None else photos.time
-        _refuse(np.isnan(time[navigation.photo]), "photo", names, "a drift needs the time of each photo; give it")
 
 
 def is_measured(names: Names, block: Contents) -> np.ndarray:
@@ -262,6 +259,15 @@ def _distances(block: Contents) -> None:
         raise InputError(f"the distance in row {row}: {message}")
 
 
+def _fiducials(block: Contents) -> None:
+    table, last = block.fiducials, len(block.photos) - 1
+    _names("fiducial mark", table.mark, unique=False)
+    _array("fiducials.photo", table.photo, (len(table.mark),), "i")
+    _array("fiducials.xy", table.xy, (len(table), 2))
+    _within("fiducials.photo", table.photo, 0, last, f"give an index from 0 to {last}")
+    _within("fiducials.xy", table.xy, -MAGNITUDE, MAGNITUDE, "give finite numbers, or remove the row")
+
+
 def validate(block: Contents) -> None:
     """Raise an InputError for the first fault. Duplicates among measurements and tie points' names cost a sort, and
     are left to those who sort."""
@@ -286,3 +292,4 @@ def validate(block: Contents) -> None:
     _control(block.control)
     validate_navigation(block.navigation, block.photos)
     _distances(block)
+    _fiducials(block)

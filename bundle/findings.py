@@ -35,6 +35,8 @@ class Code(StrEnum):
     MARKS = "marks"
     TABLES = "tables"
     CAMERAS = "cameras"
+    FIDUCIALS = "fiducials"
+    SITE_CALIBRATION = "site-calibration"
 
     # Start values
     START_VALUES = "start-values"

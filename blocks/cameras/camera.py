@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from blocks.errors import InputError
+from blocks.limits import MAGNITUDE
 
 if TYPE_CHECKING:
     from blocks.cameras.model import Model
@@ -46,6 +47,16 @@ def definition_of(model: str) -> "Model":
     return getattr(import_module(f"blocks.cameras.{MODELS[model]}"), model.upper())
 
 
+def _pairs(name: str, values: Sequence[Sequence[float]], form: str) -> tuple[tuple[float, float], ...]:
+    try:
+        pairs = tuple((float(first), float(second)) for first, second in values)
+        if (np.abs(pairs) <= MAGNITUDE).all():
+            return pairs
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"{name} does not hold pairs of finite numbers; give {form}")
+
+
 @dataclass(frozen=True)
 class Camera:
     """A camera: its model, the values of its parameters, and which of them to estimate."""
@@ -76,6 +87,10 @@ class Camera:
     """The standard deviation of those deviations. Without one they are free, and the camera's own value is held."""
     deviations: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     """Their start values, by the parameter and then by the photo's or the flight's name."""
+    fiducials: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    """The calibrated places of its fiducial marks, by name: x and y in mm from the image centre, with y up."""
+    radial_distortion: Sequence[Sequence[float]] = ()
+    """A certificate's table: pairs of a radius in mm and the distortion there in µm, which is positive outward."""
 
     def __post_init__(self) -> None:
         for name in ("estimate", "per_photo", "per_flight"):
@@ -118,6 +133,18 @@ class Camera:
         if self.has_rolling_shutter and self.frame is None:
             raise InputError("readout needs the image's size, to tell each row's time; add width and height")
         self._check_varying()
+        if self.fiducials or len(self.radial_distortion):
+            self._check_certificate()
+
+    def _check_certificate(self) -> None:
+        if self.definition.origin != "either":
+            raise InputError(f"fiducials and radial_distortion are in mm, and a {self.model} camera is not; use brown")
+        places = _pairs("fiducials", list(self.fiducials.values()), "each mark as [x, y]")
+        table = _pairs("radial_distortion", self.radial_distortion, "pairs [r in mm, dr in µm]")
+        object.__setattr__(self, "fiducials", dict(zip(map(str, self.fiducials), places, strict=True)))
+        object.__setattr__(self, "radial_distortion", table)
+        if table and not (table[0][0] >= 0 and (np.diff(table, axis=0)[:, 0] > 0).all()):
+            raise InputError("the radii of radial_distortion do not rise from 0 or more; put each first in its pair")
 
     def _check_varying(self) -> None:
         for name in {name for name in self.varying if self.varying.count(name) > 1}:

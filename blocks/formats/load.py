@@ -18,12 +18,12 @@ from blocks.errors import InputError
 from blocks.formats.common.systems import known_system, stated_system
 from blocks.formats.photos.unmatched import Unmatched
 from blocks.formats.recognise import recognise
-from blocks.formats.sides import merging
+from blocks.formats.sides import heights, merging
 from blocks.formats.sides.assumed import with_chosen_sigmas
 from blocks.measurements import Gatherer, open_spill
 from blocks.names import Names
 from blocks.navigation_settings import Stretches, Triple, with_navigation_settings
-from blocks.reading import Reading, shown
+from blocks.reading import Reading, choices, shown
 from blocks.validate import validate
 
 File = str | PathLike[str]
@@ -64,6 +64,10 @@ def read(
     stretches: Stretches | None = None,
     readout: float | str | None = None,
     affinity: str | None = None,
+    refraction: bool | None = None,
+    geoid: File | None = None,
+    ellipsoidal: str | Sequence[str] | None = None,
+    site_calibration: bool | None = None,
 ) -> Block:
     """Read a block in any known format. What had to be assumed or left out is in its `notes`.
 
@@ -90,10 +94,14 @@ def read(
         tie_points            the most measurements that a photo keeps of a COLMAP database's matches; 0 for all
         shift                 an unknown offset of the positions: "none", "block", "strip" or "flight"
         drift                 an unknown offset per unit of time: "none" or "strip"
-        lever_arm, boresight  three numbers, which are held; or "estimate", or "none"
+        lever_arm, boresight  three numbers, which are held; or "estimate", "flight" or "none"
         lag, readout          seconds, which are held; or "estimate", or "none"
         stretches             runs of photos with a shift of their own, each as two names or as "FIRST..LAST"
         affinity              "estimate" also calibrates b1 and b2, in the cameras that have them
+        refraction            whether the rays are corrected for the atmosphere's refraction
+        geoid                 the grid file of the geoid from which the block's heights count
+        ellipsoidal           "control", "navigation" or both: the tables whose heights are to be taken to that geoid
+        site_calibration      whether the control is on a site grid, to which the positions are to be tied
     """
     sigmas = {"control": sigma_control, "navigation": sigma_navigation, "attitude": sigma_attitude}
     given: dict[str, Any] = {f"sigma_{name}": _pair(name, value) for name, value in sigmas.items() if value is not None}
@@ -116,6 +124,9 @@ def read(
         given=frozenset(name for name, value in sigmas.items() if value is not None),
         sigma_image=None if sigma_image is None else _pair("image", sigma_image)[0],
         tie_points=_tie_points(tie_points),
+        geoid=None if geoid is None else Path(geoid),
+        ellipsoidal=_ellipsoidal(ellipsoidal, geoid),
+        site_calibration=site_calibration,
         **given,
     )
     if crs is not None:
@@ -129,6 +140,8 @@ def read(
         block = with_chosen_sigmas(block, reading)
         if not reading.own_navigation:  # how the antenna is mounted holds for other files too
             block = replace(block, navigation=block.navigation.without_rows() if navigation_files else Navigation())
+        if geoid is not None:
+            block = replace(block, geoid=str(Path(geoid).resolve()))
         block = merging.complete(with_camera_settings(block, estimate=estimate), crs, reading)
     except OSError as error:
         raise InputError(
@@ -137,6 +150,8 @@ def read(
     block = with_navigation_settings(
         block, shift=shift, drift=drift, lever_arm=lever_arm, boresight=boresight, lag=lag, stretches=stretches
     )
+    block = with_navigation_settings(block, site_calibration=reading.site_calibration)
+    block = block if refraction is None else replace(block, refraction=bool(refraction))
     block = with_camera_settings(block, readout=readout, affinity=affinity)
     if reading.calibrating and estimate is None and (free := _estimated(block)):
         reading.assume(f"The cameras' {free} are estimated, since the format does not say; choose with --estimate.")
@@ -179,6 +194,15 @@ def _paths(files: File | Sequence[File] | None) -> tuple[Path, ...]:
 
 def _column_names(names: str | Sequence[str]) -> tuple[str, ...]:
     return tuple(name.strip() for name in (names.split(",") if isinstance(names, str) else names))
+
+
+def _ellipsoidal(tables: str | Sequence[str] | None, geoid: File | None) -> frozenset[str]:
+    names = frozenset(name.casefold() for name in _column_names(tables or ()))
+    for name in names - set(heights.TABLES):
+        raise InputError(f"--ellipsoidal cannot name {shown(name)}; {choices(name, heights.TABLES)}")
+    if names and geoid is None:
+        raise InputError("--ellipsoidal needs a geoid to take the heights to; name its grid with --geoid")
+    return names
 
 
 def _table_system(kind: str, text: str) -> str:

@@ -61,11 +61,11 @@ class Shifted:
         return local[:, 2] + self.origin[2]
 
 
-def frame_for(crs: str | None, near: ArrayLike) -> Frame:
-    """The frame for a block in the system `crs` that lies around the point `near`."""
+def frame_for(crs: str | None, near: ArrayLike, geoid: str | None = None) -> Frame:
+    """The frame for a block in the system `crs` that lies around the point `near`. `geoid` names a grid file."""
     near = np.array(near, float)
     if crs is None:
         return Shifted(np.round(np.nan_to_num(near)))  # a whole number is subtracted without rounding error
     from blocks.geodesy.topocentric import Topocentric
 
-    return Topocentric.at(crs, near)
+    return Topocentric.at(crs, near, geoid)

@@ -61,7 +61,7 @@ class Route:
             columns = np.vstack([columns, np.full(len(xyz), self.epoch)])
         given = columns if len(xyz) != 1 else columns[:, 0].tolist()  # pyproj takes one point as plain numbers
         with offline() if "grids=" in self.pipeline else nullcontext():
-            result = np.column_stack(_transformer(self.pipeline).transform(*given, direction=direction)[:3])
+            result = np.column_stack(pipeline_named(self.pipeline).transform(*given, direction=direction)[:3])
         if self.height_ratio is None:
             result[:, 2] /= scale_out
         else:
@@ -82,7 +82,7 @@ def _outside(xyz: np.ndarray, name: str) -> InputError:
 
 
 @lru_cache(maxsize=64)
-def _transformer(pipeline: str) -> Any:
+def pipeline_named(pipeline: str) -> Any:
     from pyproj import Transformer
 
     return Transformer.from_pipeline(pipeline)
@@ -194,7 +194,9 @@ def _missing_grid(source: System, target: System, operation: Any, other: Any) ->
 
 def _without_geoid(source: System, target: System) -> str:
     if source.crs.is_compound or target.crs.is_compound:
-        return ", or name the horizontal system alone, which leaves the heights as they are"
+        return (
+            ", or name a grid file with --geoid, or the horizontal system alone, which leaves the heights as they are"
+        )
     return ""
 
 

@@ -96,7 +96,7 @@ def _can_carry_a_shift(block: Block) -> bool:
 
 def _geoid_note(block: Block) -> tuple[str, ...]:
     """A sentence if the block's frame has to do without the geoid of its system, unless the block has it already."""
-    if block.crs is None or system(block.crs).vertical_datum is None:
+    if block.crs is None or block.geoid is not None or system(block.crs).vertical_datum is None:
         return ()
     places = np.vstack([block.control.position, block.navigation.position])
     places = places[np.isfinite(places).all(axis=1)]
@@ -150,7 +150,7 @@ def _converted(table: _Table, block: Block, tolerance: float = 0.0) -> tuple[_Ta
     if table.velocity is not None:
         metres = _turned(table.velocity * sigma_unit(table.crs), axes_turn(route, full))
         converted = replace(converted, velocity=metres / unit)
-    notes = _accuracy_note(table.what, route, sigma * unit) + _route_notes(table, route)
+    notes = _accuracy_note(table.what, route, sigma * unit) + _route_notes(table, route, block.geoid is not None)
     if table.correlation is None:
         return converted, notes
     converted, lost = _propagated(table, table.correlation, converted, axes_turn(route, full))
@@ -171,7 +171,7 @@ def _epochs_note(table: _Table, crs: str) -> tuple[str, ...]:
     return (f"The {table.what}s are of {own:g} and the block of {wanted:g}; the plate's motion between is left out.",)
 
 
-def _route_notes(table: _Table, route: Route) -> tuple[str, ...]:
+def _route_notes(table: _Table, route: Route, has_a_geoid: bool) -> tuple[str, ...]:
     """What the systems leave open: the epoch, and what heights are measured from."""
     notes = _epochs_note(table, route.target)
     if route.depends_on_time and route.epoch is None:
@@ -180,7 +180,7 @@ def _route_notes(table: _Table, route: Route) -> tuple[str, ...]:
             "no epoch is given. Add the year of the survey to the system that moves, as in EPSG:7912@2026.5.",
         )
     source, target = system(route.source), system(route.target)
-    if route.height_ratio is not None and source.crs.is_compound != target.crs.is_compound:
+    if route.height_ratio is not None and source.crs.is_compound != target.crs.is_compound and not has_a_geoid:
         silent = route.target if source.crs.is_compound else route.source
         notes += (
             f"The heights of the {table.what}s were left as they are, since {silent} does not say what its heights "

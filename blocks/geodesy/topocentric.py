@@ -9,6 +9,7 @@ import numpy as np
 
 from blocks import rotations
 from blocks.errors import InputError
+from blocks.geodesy.geoid import Geoid
 from blocks.geodesy.routes import Route, frame_route
 from blocks.geodesy.systems import system
 
@@ -25,10 +26,12 @@ class Topocentric:
     semi_axes: tuple[float, float]
     metres_per_unit: np.ndarray
     geocentric: bool
+    geoid: Geoid | None
+    """If the user has named one, from which the heights count. The route then takes ellipsoidal ones."""
     cartesian = False
 
     @staticmethod
-    def at(crs: str, near: np.ndarray) -> "Topocentric":
+    def at(crs: str, near: np.ndarray, grid: str | None = None) -> "Topocentric":
         own = system(crs)
         if own.crs.is_geographic:
             raise InputError(
@@ -37,13 +40,16 @@ class Topocentric:
             )
         if not np.isfinite(near).all():
             raise InputError(f"nothing places the block in {crs}; add control or navigation, or leave crs out")
-        route, _ = frame_route(own, near)
+        geoid = None if grid is None else Geoid.of(grid, crs)
+        if geoid is not None and np.isnan(geoid.heights(near[None])).any():
+            raise geoid.outside(near)
+        route, _ = frame_route(own if geoid is None else own.horizontal, near)
         origin = route.forward(near[None])
         semi_axes = own.crs.ellipsoid.semi_major_metre, own.crs.ellipsoid.semi_minor_metre
         if not 0.9 < np.linalg.norm(origin) / semi_axes[0] < 1.5:
             raise route.outside(near)
         axes = _east_north_up(origin, semi_axes)[0]
-        frame = Topocentric(route, origin[0], axes, semi_axes, own.metres_per_unit, own.crs.is_geocentric)
+        frame = Topocentric(route, origin[0], axes, semi_axes, own.metres_per_unit, own.crs.is_geocentric, geoid)
         if not np.linalg.det(frame.jacobian(np.zeros((1, 3)))[0]) > 0:
             directions = ", ".join(axis.direction for axis in own.crs.axis_info)
             raise InputError(
@@ -53,6 +59,7 @@ class Topocentric:
         return frame
 
     def to_local(self, xyz: np.ndarray) -> np.ndarray:
+        xyz = xyz + self._to_the_geoid(xyz)
         earth = self.route.forward(xyz)
         # Some projections' inverses are series, good to a millimetre. One correction makes the two ways agree.
         earth = self.route.forward(xyz + (xyz - self.route.backward(earth)))
@@ -61,7 +68,12 @@ class Topocentric:
         return (earth - self.origin) @ self.earth_from_local
 
     def from_local(self, local: np.ndarray) -> np.ndarray:
-        return self.route.backward(self._earth(local))
+        xyz = self.route.backward(self._earth(local))
+        return xyz - self._to_the_geoid(xyz)
+
+    def _to_the_geoid(self, xyz: np.ndarray) -> np.ndarray | float:
+        """From the ellipsoid. Beyond the grid's edge, where a start value or a far point may lie, it is 0."""
+        return 0.0 if self.geoid is None else np.nan_to_num(self.geoid.heights(xyz))[:, None] * (0, 0, 1)
 
     def jacobian(self, local: np.ndarray) -> np.ndarray:
         here = self.from_local(local)

@@ -7,7 +7,7 @@ import numpy as np
 from blocks.rotations import nearest_rotation
 from bundle.causes.parts import STRAY
 from bundle.findings import Code, Finding, Severity
-from bundle.hypotheses.mends import Mend
+from bundle.hypotheses.mends import Mend, for_another_frame
 from bundle.hypotheses.series import Series
 from bundle.model import datum
 from bundle.model.observations.control import ControlPoints
@@ -32,8 +32,10 @@ def misplaced(problem: Problem, critical: float) -> Mend | None:
         np.sum((given[own] / survey.sigma[own]) ** 2) > critical * own.sum() for own in rows
     ):
         return None
-    reason = _misplaced_geotags(flown) or _other_frame(flown, critical)
-    return None if reason is None else Mend("navigation", reason, {"navigation": "none"})
+    if (reason := _misplaced_geotags(flown)) is not None:
+        return Mend("navigation", reason, {"navigation": "none"})
+    reason = None if problem.block.navigation.site_calibration else _other_frame(flown, critical)
+    return None if reason is None else for_another_frame(problem.block, reason)
 
 
 def control_holds_it(problem: Problem) -> bool:

@@ -17,7 +17,7 @@ from blocks.geodesy.systems import system
 from bundle.causes.shape import LEVEL, Cause, Shape
 from bundle.findings import Code, Finding, Severity
 from bundle.hypotheses import edits
-from bundle.hypotheses.mends import Mend
+from bundle.hypotheses.mends import Mend, for_another_frame
 from bundle.model import initial
 from bundle.model.initial import FOOT
 from bundle.model.sequence import order_taken
@@ -230,7 +230,7 @@ def _far_apart(tables: dict[str, Table]) -> Cause | None:
             return Cause(_failure(statement, "Correct the coordinate system that its file names."))
     finding = _failure(statement, "Check both coordinate systems, or give --navigation none.")
     reason = f"{statement} They are in different coordinate systems."
-    return Cause(finding, Mend("navigation", reason, {"navigation": "none"}) if control.places_it else None)
+    return Cause(finding, for_another_frame(shape.block, reason) if control.places_it else None)
 
 
 def _drifting_altitudes(tables: dict[str, Table]) -> Cause | None:

@@ -40,12 +40,20 @@ _OPTIONS = {
     "tie_points": (int | None, "N", "The most tie points in a photo, of photos or a database: 1000, or 0 for all."),
     "shift": (_TEXT, "KIND", "An unknown offset of the navigation positions: none, block, strip or flight."),
     "drift": (_TEXT, "KIND", "An unknown offset per unit of time: none or strip."),
-    "lever_arm": (_TEXT, "X,Y,Z", "From the camera to the antenna, in the camera frame; or estimate, or none."),
-    "boresight": (_TEXT, "O,P,K", "From the observed attitude to the camera's; or estimate, or none."),
+    "lever_arm": (_TEXT, "X,Y,Z", "From the camera to the antenna, in the camera frame; or estimate, flight or none."),
+    "boresight": (_TEXT, "O,P,K", "From the observed attitude to the camera's; or estimate, flight or none."),
     "lag": (_TEXT, "SECONDS", "From the exposure to the recorded position; or estimate."),
     "stretches": (list[str] | None, "FIRST..LAST", "Photos whose positions get a shift of their own. May be repeated."),
     "readout": (_TEXT, "SECONDS", "Of a rolling shutter, from the top row to the bottom row; or estimate, or none."),
     "affinity": (_TEXT, "estimate", "Estimate b1 and b2 too, in the cameras that have them."),
+    "refraction": (bool | None, None, "Correct the rays for the refraction of a standard atmosphere."),
+    "geoid": (_FILE, "FILE", "The grid of the geoid from which the block's heights count, as GeoTIFF or GTX."),
+    "ellipsoidal": (_TEXT, "TABLES", "control, navigation or both, with a comma: their heights go to that geoid."),
+    "site_calibration": (
+        bool | None,
+        None,
+        "Tie the positions to control on a site grid, by a similarity and a plane.",
+    ),
 }
 _FLAGS = {"stretches": "--stretch"}
 """The options that are not spelled as their keyword is."""

@@ -12,10 +12,9 @@ from bundle.hypotheses.mends import Mend
 from bundle.hypotheses.of_cameras import TERM_OF_PARAMETER
 from bundle.hypotheses.pool import Posterior
 from bundle.hypotheses.priors import RARE
-from bundle.model.unknowns.boresight import Boresight
 from bundle.model.unknowns.kind import OPK, Unknown
 from bundle.model.unknowns.lag import Lag
-from bundle.model.unknowns.lever_arm import LeverArm
+from bundle.model.unknowns.mounting import Boresight, LeverArm
 from bundle.wording import figure, first_few, in_words, length_unit
 
 _CLEAR = 3.0  # standard deviations: a smaller component is not mentioned
@@ -153,7 +152,7 @@ def _keywords(explanation: Explanation, effect: Effect) -> dict:
     if effect.name is Name.LEVER_ARM and not controlled:
         return {"lever_arm": ",".join(figure(round(value, 4) + 0.0) for value in totals(explanation, effect)[0])}
     if effect.name is not Name.LENS:
-        return effect.keywords if controlled or effect.name not in _SHIFTS else {}
+        return effect.keywords if controlled or effect.name not in (*_SHIFTS, Name.ARM_OF_FLIGHTS) else {}
     cameras = explanation.beside.problem.block.cameras
     terms = {label[1] for label, clear in zip(effect.labels, _clear(*explanation.values(effect)), strict=True) if clear}
     freed = [

@@ -9,6 +9,7 @@ from typing import Any
 
 from blocks.block import Block
 from blocks.camera_settings import with_camera_settings
+from blocks.geodesy.site_grid import can_calibrate
 from blocks.navigation_settings import with_navigation_settings
 from bundle.findings import Code, Finding, Severity
 from bundle.hypotheses.edits import EDITS
@@ -17,6 +18,7 @@ NAVIGATION_SETTINGS, CAMERA_SETTINGS = (
     tuple(signature(function).parameters)[1:] for function in (with_navigation_settings, with_camera_settings)
 )
 """The keywords that change the stated model."""
+SITE = "site calibration"
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ class Mend:
         for name, value in self.keywords.items():
             flag = "--stretch" if name == "stretches" else f"--{name.replace('_', '-')}"
             for one in value if isinstance(value, list) else [value]:
-                words += [f"{flag}={one}"] if one.startswith("-") else [flag, one]
+                words += [flag] if one is True else [f"{flag}={one}"] if one.startswith("-") else [flag, one]
         return shlex.join(words)
 
     @property
@@ -66,6 +68,13 @@ class Mend:
             if isinstance(value, str) and value.isalpha() and name not in ("navigation", *CAMERA_SETTINGS):
                 remedy += f', or set {name} = "{value}" under [navigation]'
         return Finding(Code.UNMENDED, severity, self.reason, remedy + ".")
+
+
+def for_another_frame(block: Block, reason: str) -> Mend:
+    """For positions that are not in the control's frame. A block that states no system can be on a site grid."""
+    if block.crs is None and not block.navigation.site_calibration and can_calibrate([block.control], block):
+        return Mend(SITE, reason, {"site_calibration": True})
+    return Mend("navigation", reason, {"navigation": "none"})
 
 
 def _has_settings_file(block: Block) -> bool:

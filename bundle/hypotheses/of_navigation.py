@@ -14,9 +14,8 @@ from bundle.hypotheses.effects import Effect, Name, SurveyColumns
 from bundle.hypotheses.priors import Prior
 from bundle.hypotheses.series import INTERVAL, Series
 from bundle.model import sequence
-from bundle.model.unknowns.boresight import Boresight
 from bundle.model.unknowns.kind import OPK, XYZ
-from bundle.model.unknowns.lever_arm import LeverArm
+from bundle.model.unknowns.mounting import Boresight, LeverArm
 from bundle.model.unknowns.station import station_poses
 from bundle.model.velocities import velocities_of
 
@@ -74,7 +73,7 @@ def _shifts(series: Series, columns: SurveyColumns) -> Iterator[Effect]:
     ways = [(priors.SHARED_BY_CODE, np.diag(series.sigma))] * _is_of_code(series)
     ways += [(priors.BASE, metre[:, controlled])] * bool(controlled.any())
     ways += [(priors.HEIGHT_DATUM, metre[:, 2:])] * bool(controlled[2])
-    if stated == "none" and ways:
+    if stated == "none" and ways and not series.problem.block.navigation.site_calibration:
         yield columns.effect(Name.SHIFT, series.columns(series.by_shift), _labels([""]), *ways, shift="block")
     flight, names = series.flights
     if stated in ("none", "block") and 1 < len(names) <= _MOST_GROUPS:
@@ -95,9 +94,8 @@ def _of_strips(series: Series, columns: SurveyColumns) -> Iterator[Effect]:
     if navigation.shift != "strip":
         by_strip, way = series.columns(series.by_shift, strip, count), _for_each(count, priors.SHIFT_OF_A_STRIP, metre)
         yield columns.effect(Name.SHIFT_OF_STRIPS, by_strip, _labels(names), way, shift="strip")
-    time = problem.block.photos.time
-    if navigation.drift == "none" and time is not None and sequence.is_timed(problem.block, series.photos):
-        time = time[series.photo]
+    if navigation.drift == "none":
+        time = sequence.times_or_places(problem.block, series.photo, series.photos)
         elapsed = time - (np.bincount(strip, time, count) / np.maximum(np.bincount(strip, minlength=count), 1))[strip]
         way = _for_each(count, priors.DRIFT_IN_A_STRIP, metre / max(2 * np.median(np.abs(elapsed)), INTERVAL))
         by_strip = series.columns(series.by_shift * elapsed[:, None], strip, count)
@@ -115,9 +113,10 @@ def _of_the_mounting(series: Series, columns: SurveyColumns) -> Iterator[Effect]
     if not navigation.estimate_lever_arm:
         way = prior, np.eye(3)
         yield columns.effect(Name.LEVER_ARM, series.columns(by_arm), _labels([""]), way, lever_arm="estimate")
-    if 1 < len(names) <= _MOST_GROUPS:
+    if 1 < len(names) <= _MOST_GROUPS and problem.unknowns[LeverArm].grouping != "flight":
         way = _for_each(len(names), priors.ARM_OF_A_FLIGHT, np.eye(3))
-        yield columns.effect(Name.ARM_OF_FLIGHTS, series.columns(by_arm, flight, len(names)), _labels(names), way)
+        by_flight = series.columns(by_arm, flight, len(names))
+        yield columns.effect(Name.ARM_OF_FLIGHTS, by_flight, _labels(names), way, lever_arm="flight")
 
 
 def of_attitudes(series: Series, columns: SurveyColumns, residuals: np.ndarray) -> Iterator[Effect]:
@@ -126,9 +125,9 @@ def of_attitudes(series: Series, columns: SurveyColumns, residuals: np.ndarray) 
     if not series.problem.block.navigation.estimate_boresight:
         labels, way = _labels([""], OPK), (priors.BORESIGHT, radian)
         yield columns.effect(Name.BORESIGHT, series.columns(by_angle), labels, way, boresight="estimate")
-    if 1 < len(names) <= _MOST_GROUPS:
+    if 1 < len(names) <= _MOST_GROUPS and series.problem.unknowns[Boresight].grouping != "flight":
         by_flight, way = series.columns(by_angle, flight, len(names)), _for_each(len(names), priors.REMOUNTING, radian)
-        yield columns.effect(Name.BORESIGHT_OF_FLIGHTS, by_flight, _labels(names, OPK), way)
+        yield columns.effect(Name.BORESIGHT_OF_FLIGHTS, by_flight, _labels(names, OPK), way, boresight="flight")
     yield from _stretches(series, columns, residuals, Name.BORESIGHT_OF_A_RUN, by_angle, [(priors.REMOUNTING, radian)])
 
 

@@ -97,10 +97,8 @@ class Series:
         return np.column_stack([self.rows[order[:-1]], self.rows[order[1:]]])[np.diff(self.axis[order]) == 0]
 
     def by(self, unknown: type[Unknown]) -> np.ndarray:
-        """(rows, 3): the derivatives by the first member of a kind."""
-        survey = self.problem.survey
-        first = self.problem.unknowns.slots(unknown)[0, 0]
-        at = int(np.argmax(survey.slots[self.rows[0]] == first))
+        """(rows, 3): the derivatives by each row's own member of a kind."""
+        at = int(np.argmax(np.isin(self.problem.survey.slots[self.rows[0]], self.problem.unknowns.slots(unknown))))
         return self.problem.now.survey.derivatives[self.rows, at : at + 3]
 
     @cached_property

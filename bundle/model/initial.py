@@ -20,7 +20,7 @@ def choose_frame(block: Block) -> Frame:
     for axis in range(3):
         known = next((own for table in places if len(own := table[np.isfinite(table[:, axis]), axis])), None)
         near[axis] = 0.0 if known is None else np.median(known)
-    return frame_for(block.crs, near)
+    return frame_for(block.crs, near, block.geoid)
 
 
 def to_local(frame: Frame, xyz: np.ndarray) -> np.ndarray:
@@ -76,6 +76,7 @@ def localise(block: Block, frame: Frame) -> Block:
     return replace(
         block,
         crs=None,
+        geoid=None,
         rigs=scaled_rigs(block.rigs, frame.metres_per_unit[0], stated_too=True),
         photos=replace(block.photos, position=position, rotation=rotation),
         points=replace(block.points, position=None if points is None else to_local(of_starts, np.asarray(points))),

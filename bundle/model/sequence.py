@@ -28,6 +28,13 @@ def order_taken(block: Block, photos: np.ndarray) -> np.ndarray:
     return np.array(sorted(range(len(keys)), key=keys.__getitem__), np.int64)
 
 
+def times_or_places(block: Block, photos: np.ndarray, needed: np.ndarray) -> np.ndarray:
+    """The photos' times, if the `needed` ones have them. Otherwise their places in the order taken stand in."""
+    if block.photos.time is not None and is_timed(block, needed):
+        return block.photos.time[photos]
+    return np.argsort(order_taken(block, np.arange(len(block.photos))))[photos].astype(float)
+
+
 def flight_starts(block: Block, photos: np.ndarray) -> np.ndarray:
     """For photos in the order taken: the places at which a new flight begins, going by pauses or else by names."""
     if block.photos.time is not None and is_timed(block, photos):

@@ -125,7 +125,7 @@ def gather_fit(outcome: Outcome, scene: Scene, sites: Sites) -> Fit:
         )
         for camera, plane in planes.items():
             own = slice(None) if len(block.cameras) == 1 else cameras == camera
-            _add_to_plane(plane, scene.frames[camera], xy[own], v[own])
+            _add_to_plane(plane, scene.frames[camera], xy[own], arrays.get("v_in_the_frame", v)[own])
         if "r" not in arrays:
             continue
         r, site = arrays["r"], sites.of_point[arrays["point"]]

@@ -25,6 +25,7 @@ def adjusted_block(outcome: Outcome) -> Block:
     block = survey.without(problem.unknowns.written_into(survey.setting.block, values), ~problem.weights.marks.in_use)
     block = mended(block, (one.mend for one in outcome.mends if not one.mend.is_of_the_cameras))
     block = released(block, outcome.given)
+    block = block if outcome.film is None else outcome.film.as_scanned(block)
     points = np.full((len(block.points), 3), np.nan)
     for bucket in collection.points.numbers():
         arrays = collection.points.get(bucket)

@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from blocks.block import Block
+from blocks.film import Rectified
 from blocks.geodesy import Frame
 from bundle.model.losses import SQUARES
 from bundle.model.marks import Findings
@@ -60,18 +61,26 @@ class Piece(NamedTuple):
 
 
 def _collect(
-    subblock: Subblock, frame: Frame, statistics: bool, inner: Inner | None, doubt: LocalMoves | None
+    subblock: Subblock,
+    frame: Frame,
+    statistics: bool,
+    inner: Inner | None,
+    doubt: LocalMoves | None,
+    to_scans: np.ndarray | None,
 ) -> Piece:
+    """`to_scans` (photos, 2, 2) takes the axes of the block's measurements to those of the scans that they are from."""
     origin, live, own = subblock.origin, subblock.live, subblock.findings
     photo, point = origin.photos.astype(np.int32)[subblock.measurements.photo], origin.point.repeat(subblock.ray_counts)
     used, kept = (subblock.ray_counts, slice(None)) if live.all() else (subblock.by_track(live), live)
     residuals = {"row": origin.row[kept], "photo": photo[kept], "point": point[kept]}
-    residuals |= _residuals(subblock, kept, statistics)
+    residuals |= _residuals(subblock, kept, statistics, None if to_scans is None else to_scans[photo[kept]])
     if subblock.state.view.loss.kind != SQUARES:
         residuals["weight"] = (subblock.linearised.scale[kept] ** 2).astype(np.float32)
         residuals["tied"] = subblock.is_tie_point.repeat(subblock.ray_counts)[kept]
     points = _points(subblock, used, frame, statistics, inner, doubt)
     errors = np.einsum("nij,nj->ni", subblock.colouring(own.index), own.error)
+    if to_scans is not None:
+        errors = np.einsum("nij,nj->ni", to_scans[photo[own.index]], errors)
     found = RayFindings(
         replace(own.renumbered(origin.row[own.index]), error=errors), photo[own.index], point[own.index]
     )
@@ -100,18 +109,21 @@ def _points(
     return points | {"cofactors": in_user_system(frame, local, full[sound])[:, *np.triu_indices(3)]}
 
 
-def _residuals(subblock: Subblock, rays: Any, statistics: bool) -> dict[str, np.ndarray]:
+def _residuals(subblock: Subblock, rays: Any, statistics: bool, to_scan: np.ndarray | None) -> dict[str, np.ndarray]:
     """As `Collection.residual_arrays` has them."""
     whitened = -subblock.linearised.residuals(rays)
-    if len(subblock.measurements.shape) == 0:
+    if len(subblock.measurements.shape) == 0 and to_scan is None:
         sigma = 1 / subblock.weights()[rays]
         arrays = {"v": whitened * sigma[:, None], "sigma": sigma}
         return arrays | {"r": 1 - subblock.hats.hats[rays, ::2]} if statistics else arrays
     # With W the whitening and P = WᵀW, each axis is tested by P v, whose cofactors are Wᵀ Q W.
-    colouring = subblock.colouring(rays)
+    in_the_frame = subblock.colouring(rays)
+    colouring = in_the_frame if to_scan is None else to_scan @ in_the_frame
     whitening = np.linalg.inv(colouring)
     weight = (whitening**2).sum(axis=1)
     arrays = {"v": np.einsum("nij,nj->ni", colouring, whitened), "sigma": weight**-0.5}
+    if to_scan is not None:
+        arrays["v_in_the_frame"] = np.einsum("nij,nj->ni", in_the_frame, whitened)
     arrays["tested"] = np.einsum("nij,ni->nj", whitening, whitened) / weight
     if statistics:
         q = np.eye(2) - subblock.hats.hats[rays][:, PACKED_2]
@@ -217,8 +229,11 @@ class Collection:
             yield make_batch(columns | {name: arrays[name] for name in arrays.keys() & {"weight"}})
 
 
-def collect(problem: Problem, statistics: bool, inner: Inner | None, doubt: Moves | None) -> Collection:
+def collect(
+    problem: Problem, statistics: bool, inner: Inner | None, doubt: Moves | None, film: Rectified | None = None
+) -> Collection:
     system, block = problem.system, problem.block
+    to_scans = np.linalg.inv(film.frame_from_scan[:, :, :2]) if film is not None and len(film.given.fiducials) else None
     # In memory one bucket will do. Otherwise a bucket is what is held while a table is written.
     store, pieces = system.executor.store, {}
     rows = 2 * _ROWS if store.capacity is not None else 1 << 30
@@ -226,7 +241,7 @@ def collect(problem: Problem, statistics: bool, inner: Inner | None, doubt: Move
 
     def arguments(k: int) -> tuple:
         own = None if inner is None else replace(inner, on_nodes=inner.on_nodes[system.tree.partitions[k].columns])
-        return problem.frame, statistics, own, None if doubt is None else doubt.local(k)
+        return problem.frame, statistics, own, None if doubt is None else doubt.local(k), to_scans
 
     # Each piece of a bucket may become a file, so neighbours' rows are then sorted together.
     groups = in_groups([part.rays for part in system.tree.partitions], 1 if store.capacity is None else _ROWS)

@@ -12,6 +12,7 @@ from bundle.model.unknowns.camera import Cameras
 from bundle.model.unknowns.deviation import FlightDeviations, PhotoDeviations
 from bundle.model.unknowns.kind import OPK, XYZ
 from bundle.model.unknowns.offset import Offsets, in_user_terms
+from bundle.model.unknowns.site import ELEMENTS, Site
 from bundle.model.unknowns.station import Stations, station_poses
 from bundle.results.outcome import Outcome
 from bundle.results.table import Table, spread
@@ -47,8 +48,17 @@ def photo_cofactors(outcome: Outcome, photos: Any) -> np.ndarray:
     """(photos, 6, 6): of each photo's step, under the datum that the adjustment held."""
     columns, by_unknowns = photo_columns(outcome.problem, photos)
     if columns.shape[1] == 6:
-        return outcome.cofactors(columns)
-    return by_unknowns @ joint_cofactors(outcome, columns[:, :6], columns[:, 6:]) @ by_unknowns.mT
+        cofactors = outcome.cofactors(columns)
+    else:
+        cofactors = by_unknowns @ joint_cofactors(outcome, columns[:, :6], columns[:, 6:]) @ by_unknowns.mT
+    problem, scale = outcome.problem, outcome.problem.columns[Site][0, ELEMENTS.index("scale")]
+    if scale < 0 or problem.block.crs is None or outcome.tests is None:
+        return cofactors
+    # The projection of a site grid was made with the estimated scale, whose error is thus in the flying heights.
+    across, by_scale = outcome.cofactors_with(scale), np.zeros((len(columns), 6, 1))
+    by_scale[:, 2] = -problem.flying_height
+    shared = (by_unknowns @ across[columns][:, :, None]) * by_scale.mT
+    return cofactors + shared + shared.mT + across[scale] * by_scale * by_scale.mT
 
 
 def rigs_table(outcome: Outcome) -> Table:

@@ -28,6 +28,8 @@ TABLES = (
     "rigs",
     "deviations",
     "distances",
+    "interior",
+    "fiducials",
 )
 TABLE_FORMATS = ("csv", "parquet")
 """They are the endings of the tables' files too."""

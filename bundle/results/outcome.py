@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from blocks import rotations
 from blocks.block import Block
+from blocks.film import Rectified
 from bundle.hypotheses.descriptions import Mended
 from bundle.model import datum
 from bundle.model.observations.kind import Figures, Observation
@@ -14,12 +16,14 @@ from bundle.model.problem import Problem
 from bundle.model.rays.tie_points import REASONS
 from bundle.model.selection import SetAside
 from bundle.model.unknowns.point import Points
+from bundle.model.unknowns.site import Site
 from bundle.molnar.snooping import Snoop
 from bundle.precision import inner as inner_constraints
 from bundle.precision.beside import Moves
 from bundle.precision.inner import Inner
 from bundle.precision.measures import measures
 from bundle.results.collection import Aside, Collection
+from bundle.results.site import Calibration
 
 NO_BEARING = ("scratch", "resume", "scheduler")
 """The options that say where the work was done, and not what came of it."""
@@ -51,6 +55,8 @@ class Outcome:
     """A root of what the effects add to the cofactors."""
     mends: list[Mended]
     """Those that are corrections, and no unknowns of the problem."""
+    film: Rectified | None
+    site: Calibration | None
 
     @property
     def unit(self) -> float:
@@ -86,6 +92,13 @@ class Outcome:
     def living(self) -> np.ndarray:
         """A mask of the retained points that are in the result."""
         return self.problem.weights.alive & (self.collection.retained_rays > 0)
+
+    @cached_property
+    def site_calibration(self) -> dict[str, Any] | None:
+        if self.site is None:
+            return None
+        sigmas = self.sigmas(self.cofactors(self.problem.columns[Site]))[0]
+        return self.site.refined(self.problem.values[Site][0], sigmas, self.unit)
 
     def retained_points(self) -> dict[str, np.ndarray]:
         """Those as a piece of the points."""

@@ -12,6 +12,7 @@ from blocks import rotations
 from blocks.block import Block
 from blocks.cameras.camera import READOUT
 from blocks.errors import InputError
+from blocks.film import rectify
 from blocks.formats.common.columns import OPK, XYZ, sigmas
 from blocks.formats.common.json_files import read_json, shaped
 from blocks.formats.common.systems import same_system
@@ -30,6 +31,7 @@ from bundle.model.rigs import once_for_each_station
 from bundle.model.selection import Setting, select_all
 from bundle.model.survey import Survey
 from bundle.results.folder import TABLE_FORMATS, table_format
+from bundle.results.site import Calibration
 
 _MEND = "name the block that was adjusted, with the same side files and options"
 
@@ -159,12 +161,15 @@ def restore(block: Block, folder: Path) -> tuple[Block, np.ndarray, pa.Table]:
         raise InputError("this is not a result folder; name the one that adjust wrote", folder)
     with shaped(folder / "summary.json", "a result's summary"):
         summary = read_json(folder / "summary.json", reading)
+        if calibration := summary.get("site_calibration"):
+            block = Calibration(**calibration["start"]).applied(to_block_system(screened(block)[0]))
         if not same_system(summary["crs"], block.crs) or summary["angles"] != block.angles:
             raise InputError(f"the result has another system or unit of angles than the block; {_MEND}")
         if (ending := table_format(summary)) not in TABLE_FORMATS:
             raise InputError(f"its tables are {ending!r}, which this version cannot read; upgrade aerobundle", folder)
         edits = [Mend(one["mend"], "", edit=one["edit"]) for one in summary.get("mends", ()) if "edit" in one]
-        block = mended(screened(block)[0], edits)
+        film = rectify(block, removes=summary.get("options", {}).get("blunders") != "report")
+        block = mended(screened(block if film is None else film.as_scanned(film.block))[0], edits)
     block = _with_photos(block, folder / f"photos.{ending}", reading)
     position, sigma = _points(block, folder / f"points.{ending}", reading)
     block = _with_cameras(

@@ -16,7 +16,7 @@ from bundle.hypotheses import judgement
 from bundle.hypotheses.descriptions import is_beyond_doubt, mends_of
 from bundle.hypotheses.effects import Effect, Name
 from bundle.hypotheses.explanation import Explanation, Held, explain
-from bundle.hypotheses.mends import Mend
+from bundle.hypotheses.mends import SITE, Mend
 from bundle.hypotheses.series import Series
 from bundle.model.losses import TAIL
 from bundle.model.observations.attitude import Attitudes
@@ -106,6 +106,8 @@ def _leave_out_misplaced_positions(state: State) -> Amendment | None:
         raise refusal(placings.unmendable(mend).text)
     kept = tuple(one for one in state.task.mends if one.is_of_the_cameras)
     task = replace(state.task, mends=(*kept, mend))
+    if mend.mend == SITE:
+        return Amendment(WayBack.MEND, task=task, then=inquest.find_start_values)
     return Amendment(WayBack.MEND, task=task, keeps_values=True, then=starting.place_anew)
 
 

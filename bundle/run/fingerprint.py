@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator
 from dataclasses import fields, is_dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -97,6 +98,10 @@ def _later_fields(block: Block) -> Iterator[Any]:
         if camera.readout or camera.varying:
             own = camera.readout, camera.per_photo, camera.per_flight, camera.spreads, camera.deviations
             yield json.dumps(own, sort_keys=True)
+        if camera.fiducials or camera.radial_distortion:
+            yield json.dumps([camera.fiducials, camera.radial_distortion], sort_keys=True)
+    if block.geoid is not None:
+        yield xxhash.xxh3_64_hexdigest(Path(block.geoid).read_bytes())
     for name, rig in block.rigs.items():
         offsets = (vars(rig.offset(camera)).values() for camera in rig.cameras)
         yield from (name, *rig.cameras, *(value for own in offsets for value in own))

@@ -23,9 +23,9 @@ from bundle.hypotheses import edits
 from bundle.hypotheses.descriptions import over_the_usual
 from bundle.hypotheses.effects import Name
 from bundle.hypotheses.explanation import Explanation
-from bundle.hypotheses.mends import Mend, mended
+from bundle.hypotheses.mends import SITE, Mend, mended
 from bundle.molnar import robust
-from bundle.run import starting
+from bundle.run import site, starting
 from bundle.run.own_shape import fitted_alone, free_network, own_shape
 from bundle.run.state import Amendment, State
 from bundle.run.task import WayBack
@@ -80,14 +80,30 @@ def _amended(state: State, cause: Cause | None) -> Amendment | None:
     kept = (one for one in state.task.mends if not one.is_of_the_cameras)  # those may have been this cause in disguise
     task = replace(state.task, mends=(*kept, cause.mend), keep_all=False)
     task = replace(task, warnings=tuple(one for one in task.warnings if one.code is not Code.NOTHING_REMOVED))
-    return Amendment(WayBack.MEND, task=task, then=starting.find_start_values)
+    return Amendment(WayBack.MEND, task=task, then=find_start_values)
+
+
+def find_start_values(state: State) -> None:
+    """On the site grid, if the task has come to need one."""
+    if state.site is None and mended(state.block, state.task.mends).navigation.site_calibration:
+        with state.journal.phase("start values", "Calibrating the site"):
+            site.calibrate(state)
+    starting.find_start_values(state)
+
+
+def begin_unquestioned(state: State) -> None:
+    """For those who want no more than start values."""
+    starting.screen(state)
+    find_start_values(state)
 
 
 def begin(state: State) -> None:
     starting.screen(state)
+    if (progress := state.checkpoint_to_resume()) is not None:  # the frame must be that of the checkpoint
+        state.task = replace(state.task, mends=tuple(one for one in progress.task.mends if one.mend == SITE))
     is_surveyed = len(state.block.control) + len(state.block.navigation) > 0
     try:
-        starting.find_start_values(state)
+        find_start_values(state)
         standing = _as_it_stands(state) if is_surveyed else None
         cause = _cause_in_the_tables(state, standing) if standing and standing.is_troubled(ROUGH) else None
     except MirrorImage:

@@ -20,7 +20,7 @@ from bundle.model.graph import make_graph
 from bundle.model.rays.steps import points_aside
 from bundle.results.collection import Aside
 from bundle.results.outcome import explained
-from bundle.run import examining, inquest, planning, preparation, recovery, starting
+from bundle.run import examining, inquest, planning, preparation, recovery
 from bundle.run.adjustment import task_of
 from bundle.run.fitting import fit
 from bundle.run.loop import next_amendment
@@ -147,7 +147,7 @@ def _shows_trouble(state: State) -> bool:
 
 
 def _screened(block: Block, workspace: Workspace, journal: Journal) -> preparation.Screened:
-    starting.begin(state := State(block, workspace, journal))
+    inquest.begin_unquestioned(state := State(block, workspace, journal))
     return planning.screened(state)
 
 

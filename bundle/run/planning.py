@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from bundle.causes import datum, focal_length, parts, weaknesses
-from bundle.causes.mounting import turned_boresight
+from bundle.causes.mounting import turned_boresights
 from bundle.errors import refusal
 from bundle.findings import Severity
 from bundle.hypotheses import edits
 from bundle.hypotheses.descriptions import of_a_boresight
 from bundle.hypotheses.mends import Mend, mended
-from bundle.model.unknowns.boresight import Boresight
+from bundle.model.unknowns.mounting import Boresight
 from bundle.run import preparation, starting
 from bundle.run.state import Amendment, State
 from bundle.run.task import WayBack
@@ -82,11 +82,11 @@ def _repair_start_values(state: State) -> bool:
 
 def _with_the_mounting(state: State) -> Amendment | None:
     """Linearise. A boresight that is turned far gets a start value if it is estimated, and is a mend if it is not."""
-    problem, angles = state.problem, turned_boresight(state.problem)
+    problem, angles = state.problem, turned_boresights(state.problem)
     if angles is None or problem.block.navigation.estimate_boresight:
-        problem.evaluate(values=None if angles is None else problem.values.changed(Boresight, angles[None]))
+        problem.evaluate(values=None if angles is None else problem.values.changed(Boresight, angles))
         return None
-    mend = Mend("boresight", of_a_boresight(angles / problem.unknowns[Boresight].unit), {"boresight": "estimate"})
+    mend = Mend("boresight", of_a_boresight(angles[0] / problem.unknowns[Boresight].unit), {"boresight": "estimate"})
     if not state.options.mends:
         raise refusal(mend.advised(state.block, Severity.FAILURE).text)
     return Amendment(WayBack.MEND, task=replace(state.task, mends=(*state.task.mends, mend)))

@@ -24,12 +24,12 @@ from bundle.model.selection import Selection, Setting, named_strips, select
 from bundle.model.survey import Survey
 from bundle.model.tracking import Chunks, group_by_point
 from bundle.model.unknowns.catalogue import Columns
-from bundle.model.unknowns.drift import Drift
 from bundle.model.unknowns.kind import Values
 from bundle.model.unknowns.offset import Offsets
 from bundle.model.unknowns.point import Points
 from bundle.model.unknowns.shift import Shift
 from bundle.model.unknowns.station import Poses, Stations, photo_poses, station_poses
+from bundle.model.unknowns.stretch import Stretch
 from bundle.model.unknowns.velocity import Velocities
 from bundle.numerics.indices import members_of
 from bundle.run import disk, memory
@@ -93,9 +93,7 @@ def screen(
 def _with_offsets(survey: Survey, values: Values) -> Values:
     """Each shift of the observed positions starts at the median of what it is to take up."""
     rows = survey.rows(Positions)
-    for kind in (
-        kind for kind in survey.unknowns if isinstance(kind, Shift) and not isinstance(kind, Drift) and kind.free.any()
-    ):
+    for kind in (kind for kind in (survey.unknowns[Shift], survey.unknowns[Stretch]) if kind.free.any()):
         offsets, residuals = np.zeros(kind.free.size), survey[Positions].linearise(values)[0]
         slot = 3 * kind.of_station[survey.station[rows]] + survey.component[rows]
         for at, own in enumerate(members_of(slot, kind.free.size)):

@@ -27,11 +27,12 @@ from bundle.noise.model import Limits, learned
 from bundle.precision.beside import Moves
 from bundle.precision.f_test import FTest
 from bundle.precision.inner import MOST_PARTS, Inner, inner_constraints
-from bundle.results import exposures, folder, tables
+from bundle.results import exposures, folder, site, tables
 from bundle.results.accuracy import check_point_accuracy
 from bundle.results.adjusted import adjusted_block
 from bundle.results.collection import collect
 from bundle.results.doubts import doubts
+from bundle.results.film import film_tables
 from bundle.results.inputs import note_sources
 from bundle.results.noise import noise_model
 from bundle.results.outcome import NO_BEARING, Outcome
@@ -197,7 +198,7 @@ def _outcome(state: State) -> Outcome:
         made = [Mended(mend, effect, *totals(explanation, effect)) for effect, mend in mends.items()]
         doubt = explanation.doubt(scale) if scale > 0 and not options.keeps_the_model else None
     inner = _inner_constraints(state, doubt) if tests is not None and problem.selection.free_network else None
-    collection = collect(problem, tests is not None, inner, doubt)
+    collection = collect(problem, tests is not None, inner, doubt, state.film)
     command = state.workspace.options.command(NO_BEARING, state.journal.input_words)
     outcome = Outcome(
         mended(state.block, state.task.mends),
@@ -210,6 +211,8 @@ def _outcome(state: State) -> Outcome:
         command,
         doubt,
         made,
+        state.film,
+        state.site,
     )
     collection.add_points(len(problem.system.tree), outcome.retained_points())
     return outcome
@@ -257,6 +260,8 @@ def _result(state: State, outcome: Outcome) -> Result:
         *_of_the_run(state, tests),
         *doubts(outcome, components, state.workspace.options.eliminates, options.reweight),
     ]
+    if outcome.site_calibration is not None:
+        journal.of_the_plan.append(site.told(outcome.site_calibration, problem.block.angles))
     mends = {mend.reason: mend for mend in (*state.task.mends, *(one.mend for one in outcome.mends))}
     lease, critical = _Lease(state.workspace), options.limit
     verdict, reasons = journal.verdict()
@@ -292,7 +297,7 @@ def _result(state: State, outcome: Outcome) -> Result:
         set_aside=tables.set_aside_table(outcome),
         rigs=exposures.rigs_table(outcome),
         deviations=exposures.deviations_table(outcome),
-        survey_tables=tables.survey_tables(outcome),
+        survey_tables=tables.survey_tables(outcome) | film_tables(outcome.film),
         _details=_details(state, outcome, blunders, control),
         _sources=note_sources(problem.block.sources),
         _outcome=outcome,
@@ -345,6 +350,8 @@ def _details(state: State, outcome: Outcome, blunders: Table, control: Table) ->
         "largest_front": problem.columns.plan.largest_front,
         "partitions": len(problem.system.tree),
         "crs": problem.block.crs,
+        "geoid": problem.block.geoid and Path(problem.block.geoid).name,
+        "site_calibration": outcome.site_calibration,
         "angles": problem.block.angles,
         "options": state.options.shown(),
         "command": outcome.command if state.journal.input_words else None,

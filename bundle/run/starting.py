@@ -8,6 +8,7 @@ import numpy as np
 
 from blocks.block import Block
 from blocks.errors import InputError
+from blocks.film import rectify
 from blocks.geodesy import to_block_system
 from blocks.validate import validate
 from bundle import start
@@ -19,6 +20,7 @@ from bundle.hypotheses.mends import mended
 from bundle.model import initial
 from bundle.model.observations.catalogue import claims_of
 from bundle.model.rigs import once_for_each_station
+from bundle.results.film import of_the_film
 from bundle.run.quiet import adjust_quietly
 from bundle.run.state import State
 from bundle.start import sample
@@ -32,7 +34,9 @@ def screen(state: State) -> None:
     """Check the input, and bring it into its Cartesian frame."""
     with state.journal.phase("screen", "Screening"):
         validate(state.given)
-        measured, on_placeholders = screening.screened(state.given)
+        state.film = rectify(state.given, removes=not state.options.keeps_the_model)
+        state.journal.say(*of_the_film(state.film))
+        measured, on_placeholders = screening.screened(state.given if state.film is None else state.film.block)
         state.block, on_navigation = once_for_each_station(to_block_system(measured))
         _check_datum_points(state.block, state.options.datum_points)
         state.journal.say(
@@ -51,11 +55,6 @@ def _check_datum_points(block: Block, names: Iterable[str] | None) -> None:
     names = list(names)
     if (missing := block.points.names.find(names) < 0).any():
         raise InputError(f"the block has no point {names[missing.argmax()]}; check the datum points")
-
-
-def begin(state: State) -> None:
-    screen(state)
-    find_start_values(state)
 
 
 def find_start_values(state: State) -> None:

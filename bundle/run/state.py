@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from blocks.block import Block
+from blocks.film import Rectified
 from blocks.geodesy import Frame
 from bundle.errors import AdjustmentError
 from bundle.execution.journal import Journal
@@ -23,6 +24,7 @@ from bundle.model.weights import Weights
 from bundle.molnar.robust import Annealing
 from bundle.molnar.rounds import Elimination
 from bundle.molnar.snooping import Snoop
+from bundle.results.site import Calibration
 from bundle.run.checkpoints import Checkpoints, Progress
 from bundle.run.forecast import Forecast, Steps, rounds_ahead, usual_iterations
 from bundle.run.options import Options
@@ -86,6 +88,10 @@ class State:
     # From the beginning on:
     block: Block = field(init=False)
     """In its own coordinate system throughout."""
+    film: Rectified | None = None
+    """If the given measurements are those of scans."""
+    site: Calibration | None = None
+    """Once the navigation data have been brought onto a site grid."""
     frame: Frame = field(init=False)
     local: Block = field(init=False)
     """The same in the Cartesian frame, with the values that the next plan begins at."""

@@ -19,7 +19,7 @@ from bundle.model.unknowns.point import Points
 from bundle.model.unknowns.station import Poses, Stations, station_poses
 from bundle.model.unknowns.velocity import Velocities
 from bundle.results.noise import as_adjusted
-from bundle.run import starting
+from bundle.run import inquest
 from bundle.run.options import Options
 from bundle.run.result import Result
 from bundle.run.state import State
@@ -66,7 +66,7 @@ def from_block(block: Block) -> Opening:
     if len(block.observations):
         state = State(block, Workspace(Options(), journal), journal)
         try:
-            starting.begin(state)
+            inquest.begin_unquestioned(state)
         finally:
             state.workspace.close()
         block, local, frame = state.block, state.local, state.frame

@@ -167,6 +167,11 @@ OBSERVATIONS = (
     Column("scale", "featurescale featuresize"),
     Column("correlation", "corr rho correlationxy corrxy rhoxy"),
 )
+FIDUCIALS = (
+    OBSERVATIONS[0],
+    Column("mark", "fiducial fiducialmark fid point", text=True, required=True),
+    *OBSERVATIONS[2:4],
+)
 POINTS = (_POINT_NAME, *_POSITION)
 CONTROL = _surveyed(
     _POINT_NAME,

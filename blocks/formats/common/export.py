@@ -104,7 +104,7 @@ def unplaced(block: Block) -> bool:
     return bool(np.linalg.norm(_middle(photos) - ground) > 20_000 + 10 * np.ptp(photos, axis=0).max())
 
 
-def _from_navigation(block: Block, lost: list[str]) -> Block:
+def from_navigation(block: Block, lost: list[str]) -> Block:
     photos, lacking = block.photos, np.isnan(block.photos.position[:, 0]) | np.isnan(block.photos.rotation[:, 0, 0])
     if not lacking[block.navigation.photo].any():
         return block
@@ -128,7 +128,7 @@ def oriented_photos(block: Block, lost: list[str]) -> Block:
     if unplaced(block):
         lost.append("The block is not yet adjusted to its control, so it is written in its own frame, with no system.")
         block = replace(block, crs=None, navigation=Navigation())
-    block = _from_navigation(block, lost)
+    block = from_navigation(block, lost)
     known = ~np.isnan(block.photos.position[:, 0]) & ~np.isnan(block.photos.rotation).any(axis=(1, 2))
     if not known.any():
         raise InputError("no photo has an orientation, which this format needs; adjust the block, then use --adjusted")

@@ -1,4 +1,4 @@
-"""A block folder: block.toml and six tables."""
+"""A block folder: block.toml and its tables."""
 
 from collections import deque
 from collections.abc import Iterator
@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from blocks import limits, rotations
 from blocks.block import BATCH, Block, Control, Observations, Photos, Points
+from blocks.contents import Fiducials
 from blocks.errors import InputError
 from blocks.formats.common import columns
 from blocks.formats.common.columns import CORRELATIONS, OPK, RPH, VELOCITY, XYZ, sigmas
@@ -38,7 +39,7 @@ from blocks.tables.named import table_with_columns
 from blocks.tables.text import estimate_lines
 from blocks.validate import station_fault, validate_stretches
 
-TABLES = ("photos", "observations", "control", "navigation", "points", "distances")
+TABLES = ("photos", "observations", "control", "navigation", "points", "distances", "fiducials")
 FILES = ("block.toml", *(f"{name}.csv" for name in TABLES))
 _ENDINGS = (".csv", ".csv.gz", ".csv.bz2", ".csv.xz", ".tsv", ".xlsx")
 
@@ -86,10 +87,6 @@ def _read_photos(path: Path, settings: Settings, reading: Reading) -> Photos:
     strip = _labels(rows, "strip")
     flight = _labels(rows, "flight")
     time = None if np.isnan(rows.number("time")).all() else rows.number("time")
-    if settings.navigation.drift != "none":
-        if time is None:
-            raise table.error("drift = \"strip\" needs the photos' times; add the column 'time', or drop the drift")
-        rows.refuse(np.isnan(time), 'time is empty, and drift = "strip" needs it; fill it in')
     camera = camera_numbers(table, rows, list(settings.cameras))
     station = None if is_empty(rows.names("station")).all() else rows.names("station")
     photos = Photos(
@@ -204,6 +201,13 @@ def _read_measurements(
     return drop_unmeasured(Points(names, position), observations, tables["points"], reading), observations
 
 
+def _read_fiducials(tables: dict[str, Path], finder: PhotoFinder, reading: Reading) -> Fiducials:
+    rows = Table(tables["fiducials"], columns.FIDUCIALS, reading).read()
+    photo = finder.find(rows, tables["photos"].name)
+    refuse_repeats(rows, "mark", Numbering().add(rows.names("mark")).astype(np.int64) << 32 | photo)
+    return Fiducials(photo, rows.names("mark"), rows.numbers("x", "y"))
+
+
 def _survey_table(path: Path, kind: str, reading: Reading) -> Table:
     """The user's names for the columns are meant for the block's own table if there is no side file of its kind."""
     wanted = columns.CONTROL if kind == "control" else columns.NAVIGATION
@@ -246,7 +250,9 @@ def read(path: Path, reading: Reading) -> Block:
     block = Block(
         settings.cameras, photos, points, observations, control, navigation, *options, assumed=settings.assumed
     )
-    block = replace(block, rigs=settings.rigs)
+    block = replace(block, rigs=settings.rigs, geoid=settings.geoid)
+    if "fiducials" in tables:
+        block = replace(block, fiducials=_read_fiducials(tables, finder, reading))
     if "distances" in tables:
         block = replace(block, distances=read_distances(tables["distances"], block, reading))
     return block
@@ -307,4 +313,7 @@ def write(block: Block, folder: Path) -> list[str]:
         write_csv(folder / "navigation.csv", [pa.record_batch(_navigation_table(block))])
     if len(block.distances):
         write_distances(block.distances, folder / "distances.csv")
+    if len(marks := block.fiducials):
+        table = {"photo": block.photos.names.take(marks.photo).arrow, "mark": marks.mark.arrow}
+        write_csv(folder / "fiducials.csv", [pa.record_batch(table | named(("x", "y"), marks.xy))])
     return []

@@ -11,7 +11,8 @@ import numpy as np
 import pyarrow as pa
 
 from blocks import limits
-from blocks.block import BATCH, Block, Control, Distances, Observations, Photos, Points
+from blocks.block import BATCH, Block, Control, Observations, Photos, Points
+from blocks.contents import PLAIN_TABLES
 from blocks.errors import InputError
 from blocks.formats.own.settings import parse_settings, settings_text
 from blocks.hdf5_files import new_hdf5_file
@@ -49,7 +50,7 @@ def _tables(block: Block) -> Iterator[tuple[str, Any]]:
         "points": ("names", "position"),
         "control": ("names", "position", "sigma", "check", "correlation"),
         "navigation": (*_NAVIGATION, "convention", "correlation", "velocity"),
-        "distances": tuple(item.name for item in fields(Distances)),
+        **{name: tuple(item.name for item in fields(kind)) for name, kind in PLAIN_TABLES.items()},
     }
     yield "settings", settings_text(block)
     for table, names in columns.items():
@@ -121,17 +122,16 @@ def _observations(source: _File) -> Observations:
     return Observations(**datasets)
 
 
-def _distances(source: _File) -> Distances:
-    if "distances" not in source.file:
-        return Distances()
-    return Distances(
-        start=source.names("distances/start"),
-        end=source.names("distances/end"),
-        value=source.array("distances/value"),
-        sigma=source.array("distances/sigma"),
-        kind=source.names("distances/kind"),
-        check=source.array("distances/check", "u") > 0,
-    )
+def _plain_table(source: _File, name: str) -> Any:
+    """Each column has the type of the empty table's."""
+
+    def column(path: str, like: Any) -> Any:
+        if isinstance(like, Names):
+            return source.names(path)
+        return source.array(path, "u") > 0 if like.dtype == bool else source.array(path, like.dtype.kind)
+
+    kind = PLAIN_TABLES[name]
+    return kind(**{key: column(f"{name}/{key}", like) for key, like in vars(kind()).items()})
 
 
 def _block(source: _File, path: Path) -> Block:
@@ -171,9 +171,10 @@ def _block(source: _File, path: Path) -> Block:
         control,
         navigation,
         *options,
-        distances=_distances(source),
         assumed=settings.assumed,
         rigs=settings.rigs,
+        geoid=settings.geoid,
+        **{name: _plain_table(source, name) for name in PLAIN_TABLES if name in source.file},
     )
 
 

@@ -18,6 +18,7 @@ TOP_KEYS = (
     "crs",
     "angles",
     "refraction",
+    "geoid",
     "assumed",
     "cameras",
     "control",
@@ -81,9 +82,11 @@ class Section:
         """Three numbers, and whether to estimate them."""
         value, estimate = self.values.get(key, "none"), self.get(f"estimate_{key}", bool, False)
         if isinstance(value, str):
-            return (0.0, 0.0, 0.0), self.choice(key, ("none", "estimate")) == "estimate" or estimate
+            return (0.0, 0.0, 0.0), self.choice(key, ("none", "estimate", "flight")) != "none" or estimate
         if not (isinstance(value, list) and len(value) == 3 and all(map(_is_number, value))):
-            raise self.error(f'{key} is {shown(value)}; give three numbers in brackets, "estimate" or "none"', key)
+            raise self.error(
+                f'{key} is {shown(value)}; give three numbers in brackets, "estimate", "flight" or "none"', key
+            )
         return (float(value[0]), float(value[1]), float(value[2])), estimate
 
     def crs(self) -> str | None:

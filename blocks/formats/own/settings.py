@@ -1,6 +1,7 @@
 """block.toml: the cameras, and what holds for the whole block."""
 
 import json
+import os
 import re
 import tomllib
 from collections.abc import Iterator, Mapping
@@ -38,6 +39,9 @@ _NAVIGATION = (
     "estimate_lag",
     "stretches",
     "attitude_north",
+    "lever_arm_by_flight",
+    "boresight_by_flight",
+    "site_calibration",
 )
 
 
@@ -56,13 +60,14 @@ class Settings:
     assumed: frozenset[str] = frozenset()
     attitude_north: str | None = None
     """Whose north the navigation's omega, phi and kappa count from: the "block"'s or the "table"'s, if it is stated."""
+    geoid: str | None = None
 
 
 def _camera(section: Section) -> Camera:
     model = section.choice("model", list(MODELS))
     names = (*definition_of(model).parameters, READOUT)
     prefixed = (f"{kind}_{name}" for kind in ("sigma", "prior", "spread") for name in names)
-    section.allow(["model", *_SIZES, *_LISTS, "deviations", *names, *prefixed])
+    section.allow(["model", *_SIZES, *_LISTS, "deviations", "fiducials", "radial_distortion", *names, *prefixed])
     lists = {key: section.get(key, list, []) for key in _LISTS}
     for key, listed in lists.items():
         for name in (name for name in listed if name not in names):
@@ -78,6 +83,8 @@ def _camera(section: Section) -> Camera:
         name: {owner: stored.section(name).get(owner, float) for owner in stored.section(name).values}
         for name in stored.values
     }
+    given["fiducials"] = section.section("fiducials").values
+    given["radial_distortion"] = section.get("radial_distortion", list, ())
     with section.blaming(f"camera {shown(section.place[-1])}"):
         return Camera(model, values, readout=readout, **sizes, **lists, **given)
 
@@ -107,6 +114,10 @@ def _assumed(top: Section) -> frozenset[str]:
     return frozenset(groups)
 
 
+def _by_flight(section: Section, key: str) -> bool:
+    return str(section.values.get(key)).strip().casefold() == "flight" or section.get(f"{key}_by_flight", bool, False)
+
+
 def _navigation(section: Section, angles: str) -> Navigation:
     section.allow(_NAVIGATION)
     lever_arm, estimate_lever_arm = section.triple("lever_arm")
@@ -124,6 +135,9 @@ def _navigation(section: Section, angles: str) -> Navigation:
         lag=lag,
         estimate_lag=estimate_lag,
         stretches=_stretches(section),
+        lever_arm_by_flight=_by_flight(section, "lever_arm"),
+        boresight_by_flight=_by_flight(section, "boresight"),
+        site_calibration=section.get("site_calibration", bool, False),
     )
 
 
@@ -159,6 +173,7 @@ def parse_settings(text: str, path: Path) -> Settings:
         top,
         _assumed(top),
         navigation.choice("attitude_north", ("block", "table")) if "attitude_north" in navigation.values else None,
+        None if (geoid := top.get("geoid", str)) is None else os.path.abspath(path.parent / geoid),
     )
 
 
@@ -188,7 +203,8 @@ def _camera_tables(name: str, camera: Camera) -> Iterator[str]:
     values |= {READOUT: camera.readout or None} | {key: getattr(camera, key) or None for key in _LISTS}
     for kind in ("sigma", "prior", "spread"):
         values |= {f"{kind}_{key}": value for key, value in getattr(camera, f"{kind}s").items()}
-    yield from _table(_keys("cameras", name), values)
+    yield from _table(_keys("cameras", name), values | {"radial_distortion": camera.radial_distortion or None})
+    yield from _table(_keys("cameras", name, "fiducials"), camera.fiducials)
     for parameter, own in camera.deviations.items():
         yield from _table(_keys("cameras", name, "deviations", parameter), own)
 
@@ -199,10 +215,10 @@ def _table(heading: str, values: Mapping[str, Any]) -> Iterator[str]:
         yield "\n".join([f"[{heading}]", *given] if heading else given) + "\n"
 
 
-def _held_or_estimated(key: str, values: Any, estimate: bool) -> dict[str, Any]:
+def _held_or_estimated(key: str, values: Any, estimate: bool, by_flight: bool = False) -> dict[str, Any]:
     if np.any(values):
-        return {key: values, f"estimate_{key}": estimate or None}
-    return {key: "estimate" if estimate else None}
+        return {key: values, f"estimate_{key}": estimate or None, f"{key}_by_flight": by_flight or None}
+    return {key: ("flight" if by_flight else "estimate") if estimate else None}
 
 
 def has_opk_in_another_system(navigation: Navigation) -> bool:
@@ -216,6 +232,7 @@ def settings_text(block: Block) -> str:
         "sigma_image": block.sigma_image,
         "crs": block.crs,
         "refraction": block.refraction or None,
+        "geoid": block.geoid,
     }
     top["assumed"] = [group for group in SIGMA_GROUPS if group in block.assumed] or None
     parts = list(_table("", top | {"angles": None if block.angles == "degrees" else block.angles}))
@@ -227,11 +244,12 @@ def settings_text(block: Block) -> str:
     navigation = block.navigation
     boresight = np.array(navigation.boresight) / RADIANS_PER_UNIT[block.angles]
     values = {"crs": navigation.crs} | _held_or_estimated(
-        "lever_arm", navigation.lever_arm, navigation.estimate_lever_arm
+        "lever_arm", navigation.lever_arm, navigation.estimate_lever_arm, navigation.lever_arm_by_flight
     )
-    values |= _held_or_estimated("boresight", boresight, navigation.estimate_boresight)
+    values |= _held_or_estimated("boresight", boresight, navigation.estimate_boresight, navigation.boresight_by_flight)
     values |= _held_or_estimated("lag", navigation.lag, navigation.estimate_lag)
     values["attitude_north"] = "block" if has_opk_in_another_system(navigation) else None
+    values["site_calibration"] = navigation.site_calibration or None
     values["stretches"] = navigation.stretches or None
     values |= {key: getattr(navigation, key) for key in ("shift", "drift") if getattr(navigation, key) != "none"}
     return "\n".join([*parts, *_table("navigation", values)])

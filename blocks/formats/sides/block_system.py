@@ -37,13 +37,13 @@ def choose_system(tables: Sequence[Survey], reading: Reading) -> str | None:
 
 
 def is_on_a_site_grid(control: Control, says_so: bool, navigations: Sequence[Navigation]) -> bool:
-    """Whether control with no system lies far from the navigation data, and is local by its word or its size."""
+    """Whether control with no system is local by its word; or by its size, and far from the navigation data."""
     places = _complete_places(control)
     flown = [(table.crs, xyz) for table in navigations if table.crs and len(xyz := _complete_places(table))]
     if control.crs is not None or len(places) == 0 or not flown:
         return False
-    if not says_so and np.abs(places[:, :2]).max() > _SITE_GRID:
-        return False
+    if says_so or np.abs(places[:, :2]).max() > _SITE_GRID:
+        return says_so
     crs, xyz = flown[0]
     if not known_system(crs).is_projected:
         xyz = geodesy.convert(xyz, crs, utm_zone(crs, xyz), geodesy.ANY_ACCURACY)

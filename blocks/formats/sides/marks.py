@@ -21,7 +21,7 @@ from blocks.tables.named import as_content, table_lines, table_with_columns
 
 def in_pixels(block: Block, photo: np.ndarray, path: Path) -> None:
     """Refuse pixels from the corner for a camera whose measurements are something else."""
-    for number in np.unique(block.photos.camera[photo]):
+    for number in np.unique(block.photos.camera[np.setdiff1d(photo, block.fiducials.photo)]):
         name, camera = list(block.cameras.items())[number]
         if not camera.from_corner:
             mend = "add the control's measurements to the block's own, and give the coordinates in a table"

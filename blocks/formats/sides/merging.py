@@ -14,7 +14,7 @@ from blocks.errors import InputError
 from blocks.formats.common.distances import read_distances
 from blocks.formats.common.rounding import Survey, bounded_by_the_digits
 from blocks.formats.common.systems import is_geographic, known_system, same_system
-from blocks.formats.sides import block_system, ign, mistakes, packed, shapes
+from blocks.formats.sides import block_system, heights, ign, mistakes, packed, shapes
 from blocks.formats.sides.assumed import still_assumed
 from blocks.formats.sides.files import control_file, is_odm_file, marks_file, navigation_file
 from blocks.formats.sides.joining import (
@@ -27,6 +27,7 @@ from blocks.formats.sides.joining import (
 from blocks.formats.sides.orientation import with_orientation
 from blocks.geodesy.definitions import split_epoch
 from blocks.geodesy.routes import longitude_latitude
+from blocks.geodesy.site_grid import can_calibrate
 from blocks.geodesy.systems import system
 from blocks.names import Names
 from blocks.reading import Reading, shown
@@ -120,19 +121,23 @@ def _read_sides(block: Block, reading: Reading) -> _Sides:
     return sides
 
 
-def _without_navigation_beside_a_site_grid(sides: _Sides, reading: Reading) -> _Sides:
-    """Nothing ties a site grid to the earth, so control on one cannot be adjusted together with GNSS positions."""
-    if any(control.crs is not None and len(control) for control in sides.controls):
+def _beside_a_site_grid(sides: _Sides, reading: Reading) -> _Sides:
+    """Control on a site grid ties the positions to itself if it can. Otherwise nothing does, and they go unused."""
+    if reading.site_calibration or any(control.crs is not None and len(control) for control in sides.controls):
         return sides
-    for path, control in zip(reading.control, sides.controls[1:], strict=True):
-        if block_system.is_on_a_site_grid(control, path in reading.site_grids, sides.navigations):
-            reading.note(
-                f"{path.name} is on a local grid, so the navigation data on the earth went unused; to use both, give "
-                "the grid's projection with --crs."
-            )
-            reading.origin = None
-            navigations = [table if table.crs is None else Navigation() for table in sides.navigations]
-            return replace(sides, block=replace(sides.block, navigation=navigations[0]), navigations=navigations)
+    for path, control in zip((Path("control.csv"), *reading.control), sides.controls, strict=True):
+        if not block_system.is_on_a_site_grid(control, path in reading.site_grids, sides.navigations):
+            continue
+        if reading.site_calibration is None and can_calibrate(sides.controls, sides.block):
+            reading.site_calibration = True
+            return sides
+        reading.note(
+            f"{path.name} is on a local grid, so the navigation data on the earth went unused. To use both, give the "
+            "grid's projection with --crs, or three marked points that are not on a line, for a site calibration."
+        )
+        reading.origin = None
+        navigations = [table if table.crs is None else Navigation() for table in sides.navigations]
+        return replace(sides, block=replace(sides.block, navigation=navigations[0]), navigations=navigations)
     return sides
 
 
@@ -142,7 +147,9 @@ def _read_in_one_system(block: Block, reading: Reading) -> _Sides:
     sides = _read_sides(block, reading)
     if block.crs is not None:
         return sides
-    sides = _without_navigation_beside_a_site_grid(sides, reading)
+    sides = _beside_a_site_grid(sides, reading)
+    if reading.site_calibration:  # the run finds the grid's own system, by way of this one
+        return replace(sides, block=replace(sides.block, crs=block_system.choose_system(sides.navigations, Reading())))
     count = len(reading.notes)
     with _blaming((*reading.control, *reading.navigation, *map(Path, reading.sources))[0]):
         reading.crs = block_system.choose_system([*sides.controls, *sides.navigations], reading)
@@ -194,6 +201,8 @@ def complete(block: Block, crs: str | None, reading: Reading) -> Block:
     if reading.orientation is not None:
         block = with_orientation(block, reading.orientation, reading)
     reading.crs = block.crs or crs
+    if reading.site_calibration is None and block.navigation.site_calibration:
+        reading.site_calibration = True
     sides = _read_in_one_system(replace(block, crs=reading.crs), reading)
     navigations = _in_the_blocks_terms(sides, reading)
     block = replace(
@@ -205,14 +214,21 @@ def complete(block: Block, crs: str | None, reading: Reading) -> Block:
         block = ign.with_true_start_heights(block, sides.controls, reading)
     if reading.origin is not None:
         block = block_system.placed(block, reading.origin, reading)
-    groups = (("control", sides.controls, merge_control), ("navigation", navigations, merge_navigation))
+    groups: tuple[tuple[str, list[Any], Any], ...] = (
+        ("control", sides.controls, merge_control),
+        ("navigation", navigations, merge_navigation),
+    )
     for field, tables, merge in groups:
+        tables = [heights.above_the_geoid(table, block, reading) for table in tables]
+        block = replace(block, **{field: tables[0]})
         if len(tables) > 1 and any(map(len, tables)):
             with _blaming(getattr(reading, field)[-1]):
                 whole, *others = in_one_system(block, field, [table for table in tables if len(table)], reading)
                 for other in others:
                     whole = merge(whole, other, reading)
             block = replace(block, **{field: whole})
+    if block.geoid is not None:
+        block = heights.with_the_ellipsoidal_table_found(block, reading)
     return _with_distances(block, reading)
 
 

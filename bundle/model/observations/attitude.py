@@ -12,8 +12,8 @@ from bundle.model import motions
 from bundle.model.observations.kind import Stated
 from bundle.model.observations.navigation import Navigated
 from bundle.model.selection import Claims
-from bundle.model.unknowns.boresight import Boresight
 from bundle.model.unknowns.kind import OPK, Values
+from bundle.model.unknowns.mounting import Boresight
 from bundle.model.unknowns.station import Stations, station_poses
 
 _LOCKED = 0.1  # the cosine of the middle angle below which the outer axes count as one
@@ -74,22 +74,23 @@ class Attitudes(Navigated):
 
     def touches(self) -> np.ndarray:
         station, slots = self.station[self.rows[0]], self.unknowns.slots
-        return np.hstack([slots(Stations)[station, 3:], slots(Boresight)[np.zeros_like(station)]])
+        return np.hstack([slots(Stations)[station, 3:], slots(Boresight)[self.unknowns[Boresight].of_station[station]]])
 
     def linearise(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
-        convention, boresight = self.convention, values[Boresight][0]
-        members, at = self.observed_members
+        convention, (members, at) = self.convention, self.observed_members
+        boresight = values[Boresight][self.unknowns[Boresight].of_station[self.station[members]]]
         observed, axis = self.stated.value[members], self.rows[1]
         centre, rotation = station_poses(values).take(self.station[members])
         to_level = self._level(centre).mT
-        body = to_level @ rotation @ rotations.from_opk(boresight).T
+        body = to_level @ rotation @ rotations.from_opk(boresight).mT
         residuals, by_turn = angle_residuals(convention, body, observed)
         by_boresight = -by_turn @ body @ rotations.opk_axes(boresight)
         return residuals[at, axis], np.hstack([(by_turn @ to_level)[at, axis], by_boresight[at, axis]])
 
-    def boresights(self, values: Values) -> np.ndarray:
-        """(n, 3, 3): the B that each complete attitude would fit."""
+    def boresights(self, values: Values, boresight: int) -> np.ndarray:
+        """(n, 3, 3): the B that each complete attitude would fit, of those that have one of the boresights."""
         members = np.isfinite(self.stated.value).all(axis=1) & self.takes_part
+        members &= self.unknowns[Boresight].of_station[self.station] == boresight
         if not members.any():
             return np.zeros((0, 3, 3))
         centre, rotation = station_poses(values).take(self.station[members])

@@ -2,7 +2,7 @@
 
 observed = the user's coordinates of (C + R × lever arm) + shift + drift × elapsed time + velocity × lag
 
-A position that lies in a stretch has the shift of that stretch too.
+A position that lies in a stretch has the shift of that stretch too, and one on a site grid lacks its calibration.
 """
 
 from dataclasses import replace
@@ -18,10 +18,13 @@ from bundle.model.selection import Claims
 from bundle.model.unknowns.drift import Drift
 from bundle.model.unknowns.kind import Values
 from bundle.model.unknowns.lag import Lag
-from bundle.model.unknowns.lever_arm import LeverArm
+from bundle.model.unknowns.mounting import LeverArm
 from bundle.model.unknowns.shift import Shift
+from bundle.model.unknowns.site import Site
 from bundle.model.unknowns.station import Stations, station_poses
 from bundle.model.unknowns.stretch import Stretch
+
+_BY_STATION = (LeverArm, Shift, Drift, Stretch)
 
 
 class Positions(Navigated):
@@ -38,29 +41,40 @@ class Positions(Navigated):
         navigation = self.setting.block.navigation
         return Stated(navigation.position, navigation.sigma_position, navigation.correlation)
 
+    @property
+    def _is_on_a_site(self) -> bool:
+        return self.setting.block.navigation.site_calibration
+
     def touches(self) -> np.ndarray:
         station, unknowns = self.station[self.rows[0]], self.unknowns
         only_one = np.zeros_like(station)
-        slots = [unknowns.slots(Stations)[station], unknowns.slots(LeverArm)[only_one]]
-        slots += [unknowns.slots(kind)[unknowns[kind].of_station[station]] for kind in (Shift, Drift, Stretch)]
-        return np.hstack([*slots, unknowns.slots(Lag)[only_one]])
+        slots = [
+            unknowns.slots(Stations)[station],
+        ]
+        slots += [unknowns.slots(kind)[unknowns[kind].of_station[station]] for kind in _BY_STATION]
+        return np.hstack([*slots, *(unknowns.slots(kind)[only_one] for kind in (Lag, *[Site] * self._is_on_a_site))])
 
     def linearise(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
         frame, unknowns, lag = self.setting.frame, self.unknowns, self.unknowns[Lag]
         members, at = self.observed_members
         station, axis = self.station[members], self.rows[1]
         centre, rotation = station_poses(values).take(station)
-        arm, elapsed = rotation @ values[LeverArm][0], unknowns[Drift].elapsed[station, None]
+        arm, shift, drift, stretch = (values[kind][unknowns[kind].of_station[station]] for kind in _BY_STATION)
+        arm, elapsed = np.einsum("nij,nj->ni", rotation, arm), unknowns[Drift].elapsed[station, None]
         velocity = lag.velocities.value[members] if lag.acts else np.zeros_like(arm)
-        shift, drift, stretch = (values[kind][unknowns[kind].of_station[station]] for kind in (Shift, Drift, Stretch))
         offset = shift + drift * elapsed + stretch + velocity * values[Lag][0]
-        residuals = frame.from_local(centre + arm) - self.stated.value[members] + offset
+        antenna, stated = frame.from_local(centre + arm), self.stated.value[members]
+        residuals = antenna - stated + offset
 
         by_antenna = frame.jacobian(centre + arm)
         by_turn, by_arm = -by_antenna @ rotations.cross_matrix(arm), by_antenna @ rotation
         by_shift = np.eye(3)[axis]
         derivatives = [by_antenna[at, axis], by_turn[at, axis], by_arm[at, axis]]
         derivatives += [by_shift, by_shift * elapsed[at], by_shift, velocity[at, axis, None]]
+        if self._is_on_a_site:
+            by_site = -unknowns[Site].design(np.where(np.isnan(stated), antenna, stated))
+            residuals += by_site @ values[Site][0]
+            derivatives.append(by_site[at, axis])
         return residuals[at, axis], np.hstack(derivatives)
 
     def restated(self, block: Block, value: np.ndarray, sigma: np.ndarray) -> Block:

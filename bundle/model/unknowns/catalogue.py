@@ -13,16 +13,16 @@ import numpy as np
 
 from blocks.block import Block
 from bundle.model.selection import Setting
-from bundle.model.unknowns.boresight import Boresight
 from bundle.model.unknowns.camera import Cameras
 from bundle.model.unknowns.deviation import FlightDeviations, PhotoDeviations
 from bundle.model.unknowns.drift import Drift
 from bundle.model.unknowns.kind import Unknown, Values
 from bundle.model.unknowns.lag import Lag
-from bundle.model.unknowns.lever_arm import LeverArm
+from bundle.model.unknowns.mounting import Boresight, LeverArm
 from bundle.model.unknowns.offset import Offsets
 from bundle.model.unknowns.point import Points
 from bundle.model.unknowns.shift import Shift
+from bundle.model.unknowns.site import Site
 from bundle.model.unknowns.station import Stations
 from bundle.model.unknowns.stretch import Stretch
 from bundle.model.unknowns.velocity import Velocities
@@ -41,6 +41,7 @@ KINDS: tuple[type[Unknown], ...] = (
     Stretch,
     Lag,
     *_OF_EXPOSURES,
+    Site,
 )
 """Stations come first, since the orderings go by them."""
 

@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from bundle.model.sequence import times_or_places
 from bundle.model.unknowns.shift import Shift
 
 
@@ -18,9 +19,9 @@ class Drift(Shift):
     @cached_property
     def elapsed(self) -> np.ndarray:
         """For each station, the time since its strip's mean time; 0 where there is no drift."""
-        times, strip = self.setting.block.photos.time, self.of_station
-        if self.grouping == "none" or times is None:
+        block, strip, photos = self.setting.block, self.of_station, self.setting.selection.first_photo
+        if self.grouping == "none":
             return np.zeros(len(strip))
-        time = times[self.setting.selection.first_photo]
+        time = times_or_places(block, photos, np.intersect1d(photos, block.navigation.photo))
         timed, time = np.isfinite(time), np.nan_to_num(time - np.nanmin(time))
         return time - (np.bincount(strip, time) / np.maximum(np.bincount(strip, timed), 1))[strip]

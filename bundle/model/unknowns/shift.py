@@ -44,11 +44,13 @@ class Shift(Unknown):
     def free(self) -> np.ndarray:
         return self.observed_enough() & (self.grouping != "none")
 
-    def observed_enough(self) -> np.ndarray:
+    def observed_enough(self, columns: str = "position") -> np.ndarray:
         navigation = self.setting.block.navigation
         station = self.setting.selection.station_of(navigation.photo)
         counts = np.zeros((len(self.names), 3), np.int64)
-        np.add.at(counts, self.of_station[station[station >= 0]], np.isfinite(navigation.position[station >= 0]))
+        np.add.at(
+            counts, self.of_station[station[station >= 0]], np.isfinite(getattr(navigation, columns)[station >= 0])
+        )
         return counts >= self.least_positions
 
     def start(self, local: Block) -> np.ndarray:
