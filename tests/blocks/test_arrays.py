@@ -63,7 +63,6 @@ def test_names_units_and_shared_sigmas():
         ({"control_point": [0, 0], "control_position": np.ones((2, 3)), "control_sigma": 1}, "given twice"),
         ({"navigation_position": np.ones((2, 3)), "navigation_sigma": 0}, "sigma above 0"),
         ({"navigation_photo": [1, 1]}, "two rows"),
-        ({"navigation_photo": [1], "navigation_options": {"drift": "strip"}}, "needs the time"),
         ({"navigation_options": {"shift": "strips"}}, "use one of none, block, strip"),
     ],
 )

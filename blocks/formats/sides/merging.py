@@ -125,7 +125,8 @@ def _beside_a_site_grid(sides: _Sides, reading: Reading) -> _Sides:
     """Control on a site grid ties the positions to itself if it can. Otherwise nothing does, and they go unused."""
     if reading.site_calibration or any(control.crs is not None and len(control) for control in sides.controls):
         return sides
-    for path, control in zip((Path("control.csv"), *reading.control), sides.controls, strict=True):
+    own = min(reading.site_grids - set(reading.control), default=Path("control.csv"))
+    for path, control in zip((own, *reading.control), sides.controls, strict=True):
         if not block_system.is_on_a_site_grid(control, path in reading.site_grids, sides.navigations):
             continue
         if reading.site_calibration is None and can_calibrate(sides.controls, sides.block):

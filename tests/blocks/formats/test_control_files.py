@@ -268,14 +268,16 @@ def test_the_relief_shows_odms_metres_under_a_system_in_feet(site):
         assert_allclose(site.read(control=gcp_list(site, feet, given)).control.position, truth)
 
 
-def test_a_site_grid_stays_local_beside_gps(site):
+def test_a_site_grid_stays_as_it_is_beside_gps(site):
     local = site.truth.control.position - (655_000, 6_095_000, 0)
     rows = zip(site.truth.photos.names, *degrees_of(site.truth.photos.position).T, strict=True)
     geo = site.file("geo.txt", "EPSG:4326", *rows)
-    block = site.read(control=gcp_list(site, 'LOCAL_CS["Site",UNIT["metre",1]]', local), navigation=geo)
-    assert (block.crs, len(block.navigation)) == (None, 0)
+    control = gcp_list(site, 'LOCAL_CS["Site",UNIT["metre",1]]', local)
+    block = site.read(control=control, navigation=geo)
+    assert block.navigation.site_calibration and len(block.navigation) == 6
     assert_allclose(block.control.position, local)
-    assert noted(block, "on a local grid")
+    block = site.read(control=control, navigation=geo, site_calibration=False)
+    assert (block.crs, len(block.navigation)) == (None, 0) and noted(block, "on a local grid")
 
 
 def markers_xml(site):

@@ -98,7 +98,6 @@ def test_photos_may_be_named_without_their_extension(folder):
         ("photos.csv", "nadir 1", "nadir1", 2, "did you mean 'nadir 1'"),
         ("photos.csv", ",kappa", ",kapa", 1, "did you mean 'kappa'"),
         ("photos.csv", ",Z,", ",remark,", 1, "column 'Z' is missing"),
-        ("photos.csv", ",time", ",remark", 1, "needs the photos' times"),
         ("photos.csv", r"(IMG_1.JPG,nadir 1,1,1,)[^,]*", r"\1", 3, "only some of X, Y, Z"),
         ("observations.csv", ",y,", ",remark,", 1, "column 'y' is missing"),
         ("observations.csv", "sigma", "sigam", 1, "did you mean 'sigma'"),

@@ -163,7 +163,7 @@ def test_positions_that_nothing_explains_get_the_sigma_that_they_show(control):
 
 def test_positions_in_a_turned_frame():
     block, truth = flown()
-    assert said(assert_mended(troubles.with_turned_positions(block, 2.5), truth, "--navigation none"), "turned by 2.")
+    assert said(assert_mended(troubles.with_turned_positions(block, 2.5), truth, "--site-calibration"), "turned by 2.")
 
 
 def test_an_offset_against_height_control_alone_is_mended():

@@ -14,12 +14,13 @@ from bundle.model.survey import Survey
 from bundle.model.unknowns.catalogue import KINDS as UNKNOWNS
 from bundle.model.unknowns.offset import Offsets
 from bundle.model.unknowns.point import Points
+from bundle.model.unknowns.site import Site
 from bundle.model.unknowns.station import Poses, Stations
 from bundle.model.unknowns.velocity import Velocities
 from tests.edits import with_every_kind
 
 SYSTEMS = [None, "EPSG:2263"]  # the second is in feet
-ESTIMATED = [kind for kind in UNKNOWNS if kind is not Velocities]
+ESTIMATED = [kind for kind in UNKNOWNS if kind not in (Velocities, Site)]  # a site changes the block's system
 
 
 @cache

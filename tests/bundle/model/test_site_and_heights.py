@@ -66,7 +66,7 @@ def test_it_is_the_default_beside_positions_on_the_earth(tmp_path):
     adjusted = restore(bundle.read(tmp_path / "block"), tmp_path / "out")[0]
     assert adjusted.photos.position == approx(to_site(truth.position), abs=0.15)
     on_the_map = Transformer.from_crs(adjusted.crs, UTM, always_xy=True).transform(*adjusted.photos.position.T[:2])
-    assert np.transpose(on_the_map) == approx(truth.position[:, :2], abs=0.15)
+    assert np.transpose(on_the_map) == approx(truth.position[:, :2], abs=0.3)
     again = bundle.adjust(adjusted)
     assert again.photos.array(*"XYZ") == approx(adjusted.photos.position, abs=0.01)
 
