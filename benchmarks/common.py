@@ -1,12 +1,16 @@
-"""The blocks that the benchmarks share, and how they time and print."""
+"""The blocks that the benchmarks share, and how they time their work and publish their tables."""
 
+import argparse
 import multiprocessing
+import subprocess
+import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from statistics import median
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
+ROOT = Path(__file__).resolve().parents[1]
+SHARED = ROOT.parent / "shared"
 DRONE = {"forward_overlap": 0.8, "side_overlap": 0.6, "points_per_photo": 578}
 OBLIQUE = {"strips": 20, "photos_per_strip": 50, "points_per_photo": 100, "rig": "oblique"}
 BLOCKS = {
@@ -49,10 +53,57 @@ def peak_memory():
     return peak_memory()
 
 
+def parser(description):
+    """A parser of the command line that knows `--write`."""
+    made = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+    made.add_argument("--write", action="store_true", help="put the tables into the manual")
+    return made
+
+
+def publish(name, columns, rows, page="performance.md"):
+    """Print a table. With `--write`, also put it between `<!--name-->` and `<!--/name-->` in a page of the manual.
+
+    The rows may come from a generator, and are printed as they come. The page changes only once all are there.
+    """
+    lines = [_line(columns), "|" + "---|" * len(columns)]
+    print("", *lines, sep="\n", flush=True)
+    for cells in rows:
+        lines.append(_line(cells))
+        print(lines[-1], flush=True)
+    if "--write" in sys.argv:
+        path = ROOT / "docs" / page
+        opening, closing = f"<!--{name}-->", f"<!--/{name}-->"
+        before, _, rest = path.read_text(encoding="utf-8").partition(opening)
+        _, found, after = rest.partition(closing)
+        if not found:
+            raise SystemExit(f"{path} has no place for this table. Add the lines {opening} and {closing}.")
+        table = "\n".join([opening, "", *lines, "", f"Measured on {_commit()}.", closing])
+        path.write_text(before + table + after, encoding="utf-8")
+
+
+def _commit():
+    """The commit that is checked out, and whether anything but the manual differs from it."""
+
+    def git(*arguments):
+        return subprocess.check_output(["git", *arguments], cwd=ROOT, text=True).strip()
+
+    changed = git("status", "--porcelain", "--untracked-files=no", "--", ":!docs", ":!*.md")
+    return git("rev-parse", "--short", "HEAD") + (", with changes" if changed else "")
+
+
+def _line(cells):
+    """A row of a Markdown table, in which numbers keep three digits and counts all of theirs."""
+
+    def text(cell):
+        if isinstance(cell, float):
+            return f"{cell:.3g}" if abs(cell) < 999.5 else f"{cell:,.0f}"
+        return f"{cell:,}" if isinstance(cell, int) else str(cell)
+
+    return "| " + " | ".join(map(text, cells)) + " |"
+
+
 def row(*cells):
-    print(
-        "| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells) + " |", flush=True
-    )
+    print(_line(cells), flush=True)
 
 
 def header(*cells):
