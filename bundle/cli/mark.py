@@ -20,7 +20,7 @@ def mark(
     photos: Annotated[
         Path | None, Option(metavar="DIR", help="The block's photos, for the page, unless they were matched here.")
     ] = None,
-    crops: Annotated[int, Option(metavar="N", min=1, help="How many photos of each point the page shows.")] = 8,
+    crops: Annotated[int, Option(metavar="N", min=1, help="How many photos of each point the page offers.")] = 8,
     matches: Matches = None,
     image_size: ImageSize = None,
     neighbours: Neighbours = None,
@@ -49,7 +49,7 @@ def mark(
         with journal.phase("predict", "Predicting"):
             views, said = prediction.predict(block, result)
         journal.say(*said)
-        folder.write(output, block, views, photos, crops, journal, said)
+        folder.write(output, block, views, prediction.image_noise(result), photos, crops, journal, said)
     drafted = sum(view.mark is None for own in views for view in own)
     print(f"Predicted {counted(drafted, 'mark')} of {counted(sum(map(bool, views)), 'point')}.")
     on_the_page = f"on {output / folder.PAGE}, or " * (photos is not None)

@@ -36,29 +36,34 @@ def system_line(block: Block) -> str:
     return f"{definition} +title={code[0].replace('+', '/')}" if code else definition
 
 
+def _cell(name: str) -> str:
+    """Quoted only where a reader of tables would not get it back otherwise, since the editors know no quotes."""
+    return '"' + name.replace('"', '""') + '"' if name.startswith('"') else name
+
+
 def photo_labels(block: Block) -> list[str]:
     """The editors know a photo by its file name alone, so a subfolder is named only where that is needed."""
     names = block.photos.names.tolist()
     files = [PurePosixPath(name).name for name in names]
     times = Counter(file.casefold() for file in files)
     shortest = (file if times[file.casefold()] == 1 else name for file, name in zip(files, names, strict=True))
-    return [name.replace(" ", drafts.SPACE) for name in shortest]
+    return [_cell(name.replace(" ", drafts.SPACE)) for name in shortest]
 
 
-def around_the_pixel(block: Block, point: int, photo_label: str) -> tuple[str, str]:
-    """What a row has before its pixel, and after."""
+def cells_of(block: Block, point: int) -> tuple[list[str], list[str]]:
+    """What a point's rows have before the pixel, and after the photo."""
     control = block.control
-    before = "\t".join("NaN" if np.isnan(value) else repr(value) for value in control.position[point].tolist())
-    return before, "\t".join([photo_label, control.names[point], *[drafts.CHECK] * bool(control.check[point])])
+    before = ["NaN" if np.isnan(value) else repr(value) for value in control.position[point].tolist()]
+    return before, [_cell(control.names[point]), *[drafts.CHECK] * bool(control.check[point])]
 
 
 def gcp_list(block: Block, views: list[list[View]]) -> str:
     lines, labels = [system_line(block)], photo_labels(block)
     for point, own in enumerate(views):
+        before, after = cells_of(block, point)
         for view in own:
-            before, after = around_the_pixel(block, point, labels[view.photo])
             x, y = (view.pixel if view.mark is None else view.mark) - 0.5  # ODM counts from the first pixel's centre
-            cells = [before, f"{x:.2f}", f"{y:.2f}", after]
+            cells = [*before, f"{x:.2f}", f"{y:.2f}", labels[view.photo], *after]
             lines.append("\t".join(cells + drafts.cells(x, y, view.ellipse) * (view.mark is None)))
     return "\n".join(lines) + "\n"
 

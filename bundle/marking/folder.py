@@ -7,7 +7,7 @@ from blocks.outputs import Output
 from blocks.tables import write_csv
 from bundle.execution.journal import Journal
 from bundle.findings import Code, Finding, Severity
-from bundle.marking import draft, page
+from bundle.marking import draft, page, pictures
 from bundle.marking.prediction import View
 from bundle.results import folder
 
@@ -28,21 +28,24 @@ def write(
     path: Path,
     block: Block,
     views: list[list[View]],
+    noise: float,
     photos: Path | None,
     crops: int,
     journal: Journal,
     said: list[Finding],
 ) -> None:
-    """Without the folder of `photos` there is no page. `said` are the findings on the predictions."""
+    """Without the folder of `photos` there is no page. `noise` is that of the images, in pixels.
+
+    `said` are the findings on the predictions.
+    """
     with folder.replacing(output(path)) as new:
         (new / DRAFT).write_text(draft.gcp_list(block, views), "utf-8", newline="\n")
         write_csv(new / TABLE, [draft.table(block, views)])
         if photos is None:
-            statement = "No page of crops was made, since it is not known where the photos are;"
+            statement = "No page was made, since it is not known where the photos are;"
             journal.say(Finding(Code.NO_CROPS, Severity.WARNING, statement, "add --photos."))
         else:
-            shown = [view for own in views for rank, view in enumerate(own) if rank < crops or view.mark is not None]
-            pictures, failures = page.crops(block, shown, photos, journal.progress or (lambda doing, share: None))
+            made, failures = pictures.cut(block, views, crops, photos, journal.progress or (lambda doing, share: None))
             journal.say(*failures)
-            (new / PAGE).write_text(page.render(block, views, pictures, [*said, *failures]), "utf-8", newline="\n")
+            page.write(new / PAGE, page.job(block, views, noise, made), [*said, *failures])
         folder.write_json(new / RECORD, {"format": FORMAT, "warnings": journal.warnings, "notes": journal.notes})

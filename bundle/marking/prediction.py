@@ -12,21 +12,19 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.spatial import KDTree
 
-from blocks import rotations
 from blocks.block import Block, Control
-from blocks.cameras import Camera
 from blocks.errors import InputError
-from blocks.geodesy import Frame, frame_for, to_block_system
+from blocks.geodesy import Frame, to_block_system
 from blocks.reading import Reading, shown
 from bundle.errors import AdjustmentError
 from bundle.findings import Code, Finding, Severity, subjects_at
+from bundle.marking.sights import Sight, Sights
 from bundle.results.tables import ORIENTATION
 from bundle.run.result import Result
 
 _NEAREST = 10  # tie points, which give the height of the ground at a surveyed point
 _SIGMAS_PER_MAD = 1.4826
 _SIGNIFICANT = 3.0
-_ROUND_TRIP = 1e-3  # radians. A lens polynomial folds far points back into the image, where another ray belongs.
 _STEP = 0.01  # of a sigma, for the numerical derivatives
 
 
@@ -35,6 +33,9 @@ class View:
     """A surveyed point in one photo. Pixels count from the image's top left corner."""
 
     photo: int
+    sight: Sight
+    distance: float
+    """From the photo to the point, in the frame of the sight."""
     pixel: np.ndarray
     covariance: np.ndarray
     mark: np.ndarray | None = None
@@ -80,10 +81,10 @@ def predict(block: Block, result: Result) -> tuple[list[list[View]], list[Findin
             "mark three points that lie far apart in two photos each, and add them with --marks"
         )
     control = to_block_system(block).control
-    projector = _Projector(result)
-    places, covariances, findings = _targets(control, block, result, projector.frame)
+    sights = Sights(result)
+    places, covariances, findings = _targets(control, block, result, sights.frame)
     views = [
-        projector.views(place, covariance, marks) if np.isfinite(place).all() else []
+        _views(result, sights, place, covariance, marks) if np.isfinite(place).all() else []
         for place, covariance, marks in zip(places, covariances, marks_of(block), strict=True)
     ]
     unseen = np.array([not own for own in views])
@@ -97,6 +98,16 @@ def predict(block: Block, result: Result) -> tuple[list[list[View]], list[Findin
         points = subjects_at(control.names, np.flatnonzero(unseen))
         findings.append(Finding(Code.UNSEEN_POINTS, Severity.WARNING, statement, subjects=points))
     return views, findings
+
+
+def image_noise(result: Result) -> float:
+    """The sigma of a measurement in pixels, by the residuals. The rays of a point meet about that closely."""
+    sums = [
+        (np.square([batch["vx"], batch["vy"]]).sum(), np.nansum([batch["rx"], batch["ry"]]))
+        for batch in result.residuals.batches()
+    ]
+    squares, redundancy = np.sum(sums, axis=0)
+    return float(np.sqrt(squares / max(redundancy, 1)))
 
 
 def _ground_at(plan: np.ndarray, result: Result) -> tuple[np.ndarray, np.ndarray]:
@@ -128,7 +139,7 @@ def _targets(
                     Severity.NOTE,
                     f"The photos' positions state no sigmas, so the ellipses allow for {horizontal:g} m that all of "
                     "them may be off together.",
-                    "Confirm three points and run this again, and the others will be close.",
+                    "Mark three points and run this again with --marks, and the others will be close.",
                 )
             )
         if len(above := (places[:, 2] - ground)[np.isfinite(places[:, 2] - ground)]):
@@ -150,62 +161,36 @@ def _targets(
     return places, sigma[:, :, None] * correlation * sigma[:, None] + shared[:, :, None] ** 2 * np.eye(3), findings
 
 
-class _Projector:
-    """Takes points into the adjusted photos. Values are in the units of the result's tables, as its covariances are."""
-
-    def __init__(self, result: Result) -> None:
-        block = result.block
-        self.result, self.names = result, result.photos["photo"].tolist()
-        self.numbers = block.photos.names.find(self.names)
-        self.poses = result.photos.array(*ORIENTATION)
-        self.cameras, self.camera = list(block.cameras.items()), block.photos.camera[self.numbers]
-        self.frame = frame_for(block.crs, np.median(self.poses[:, :3], axis=0))
-        self.flights = block.photos.flight
-        self.radians = rotations.RADIANS_PER_UNIT[block.angles]
-
-    def _in_cameras(self, poses: np.ndarray, place: np.ndarray) -> np.ndarray:
-        centres = self.frame.to_local(poses[:, :3])
-        world_from_camera = self.frame.level(centres) @ rotations.from_opk(poses[:, 3:] * self.radians)
-        return np.einsum("nji,nj->ni", world_from_camera, self.frame.to_local(place[None]) - centres)
-
-    def views(self, place: np.ndarray, covariance: np.ndarray, marks: dict[int, np.ndarray]) -> list[View]:
-        """The best photo is that in which a pixel covers the least ground: the nearest, and so the most square on."""
-        rays = self._in_cameras(self.poses, place)
-        coarseness = np.full(len(rays), np.inf)
-        for number, (_, camera) in enumerate(self.cameras):
-            own = np.flatnonzero(self.camera == number)
-            coarseness[own] = _pixel_on_the_ground(camera, rays[own])
-        seeing = np.isfinite(coarseness) | np.isin(self.numbers, list(marks))
-        slots = [slot for slot in np.argsort(coarseness, kind="stable") if seeing[slot]]
-        return [self._view(slot, place, covariance, marks.get(self.numbers[slot])) for slot in slots]
-
-    def _view(self, slot: int, place: np.ndarray, of_place: np.ndarray, mark: np.ndarray | None) -> View:
-        name, camera = self.cameras[self.camera[slot]]
-        camera = camera.as_in(self.names[slot], None if self.flights is None else self.flights[self.numbers[slot]])
-        joint = self.result.covariance(photos=[self.names[slot]], cameras=[name])
-        parameters = [row[-1] for row in joint.rows[len(ORIENTATION) :]]
-
-        def pixel(values: np.ndarray) -> np.ndarray:
-            pose, lens, point = np.split(values, [len(ORIENTATION), -3])
-            moved = camera.moved_to(dict(zip(parameters, lens.tolist(), strict=True)))
-            return moved.project(self._in_cameras(pose[None], point))[0]
-
-        values = np.concatenate([self.poses[slot], [camera.value(own) for own in parameters], place])
-        covariance = _propagated(pixel, values, block_diag(joint.matrix, of_place))
-        if not np.isfinite(predicted := pixel(values)).all() and mark is not None:  # a mark in a photo that looks away
-            predicted = mark
-        return View(int(self.numbers[slot]), predicted, np.nan_to_num(covariance), mark)
+def _views(
+    result: Result, sights: Sights, place: np.ndarray, covariance: np.ndarray, marks: dict[int, np.ndarray]
+) -> list[View]:
+    """The best photo is that in which a pixel covers the least ground: the nearest, and so the most square on."""
+    coarseness = sights.coarseness(sights.frame.to_local(place[None])[0])
+    seeing = np.isfinite(coarseness) | np.isin(sights.numbers, list(marks))
+    rows = np.argsort(coarseness, kind="stable")
+    views = (
+        _view(result, sights, row, place, covariance, marks.get(sights.numbers[row])) for row in rows[seeing[rows]]
+    )
+    return [view for view in views if np.isfinite(view.pixel).all()]
 
 
-def _pixel_on_the_ground(camera: Camera, rays: np.ndarray) -> np.ndarray:
-    """For points (n, 3) in the camera frame: the size there of a central pixel, or infinity if they are not seen."""
-    size = np.array([camera.width, camera.height], float)
-    pixels, distance = camera.project(rays), np.linalg.norm(rays, axis=1)
-    seen = np.asarray(((pixels >= 0) & (pixels <= size)).all(axis=1))
-    back = camera.directions(pixels[seen])
-    seen[seen] = np.linalg.norm(back - rays[seen] / distance[seen, None], axis=1) < _ROUND_TRIP
-    middle, beside = camera.directions(size / 2 + [[0, 0], [1, 0]])
-    return np.where(seen, distance * np.linalg.norm(beside - middle), np.inf)
+def _view(
+    result: Result, sights: Sights, row: int, place: np.ndarray, of_place: np.ndarray, mark: np.ndarray | None
+) -> View:
+    joint = result.covariance(photos=[sights.names[row]], cameras=[sights.camera_name(row)])
+    sight, parameters = sights.of(row), [name[-1] for name in joint.rows[len(ORIENTATION) :]]
+
+    def pixel(values: np.ndarray) -> np.ndarray:
+        pose, lens, point = np.split(values, [len(ORIENTATION), -3])
+        moved = sights.of(row, pose, dict(zip(parameters, lens.tolist(), strict=True)))
+        return moved.pixel_of(sights.frame.to_local(point[None])[0])
+
+    values = np.concatenate([sights.poses[row], [sight.camera.value(own) for own in parameters], place])
+    covariance = _propagated(pixel, values, block_diag(joint.matrix, of_place))
+    if not np.isfinite(predicted := pixel(values)).all() and mark is not None:  # a mark in a photo that looks away
+        predicted = mark
+    distance = float(np.linalg.norm(sights.frame.to_local(place[None])[0] - sight.centre))
+    return View(int(sights.numbers[row]), sight, distance, predicted, np.nan_to_num(covariance), mark)
 
 
 def _propagated(function: Callable[[np.ndarray], np.ndarray], values: np.ndarray, covariance: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ import pytest
 import bundle
 from bundle.marking import prediction
 from tests import rendered
+from tests.bundle.photos.user import User, marks_in
 from tests.commands import rows_of, run
 
 
@@ -108,33 +109,30 @@ def test_a_block_with_no_place_says_what_to_do(drafted, tmp_path, capsys):
     assert "mark three points" in capsys.readouterr().err
 
 
-def test_marks_clicked_on_the_page_go_into_the_adjustment(drafted, tmp_path):
-    playwright = pytest.importorskip("playwright.sync_api")
-    if (chromium := shutil.which("chromium")) is None:
-        pytest.skip("Chromium is not installed")
+def test_marks_that_were_set_corrected_reloaded_and_saved_go_into_the_adjustment(drafted, browser, tmp_path):
     folder, flight = drafted
-    to_screen = """(svg, [x, y]) => {
-        svg.scrollIntoView({block: "center"});
-        const at = new DOMPoint(x, y).matrixTransform(svg.getScreenCTM());
-        return [at.x, at.y];
-    }"""
-    with playwright.sync_playwright() as driver:
-        page = driver.chromium.launch(executable_path=chromium).new_page()
-        page.goto((folder / "marks" / "marking.html").as_uri())
-        assert page.locator("#save").is_disabled()
-        for section, point in zip(page.locator("section").all(), rendered.TARGETS, strict=True):
-            for figure in section.locator("figure").all()[:3]:
-                pixel = flight.pixel(figure.locator("b").inner_text(), point).tolist()
-                for _ in ("zoom", "mark"):
-                    page.mouse.click(*figure.locator("svg").evaluate(to_screen, pixel))
-        with page.expect_download() as download:
-            page.click("#save")
-        download.value.save_as(tmp_path / "gcp_list.txt")
+    user, wanted = User(browser, folder / "marks" / "marking.html"), {}
+    assert user.page.locator("#save").is_disabled()
+    for point in ("1", "2", "4", "5"):
+        if point == "4":
+            user.page.reload()
+        for photo in user.choose(point)[:3]:
+            user.choose(point, photo)
+            wanted[point, photo] = pixel = flight.pixel(photo, point)
+            if len(wanted) == 3:  # it is set beside the target at first
+                user.mark(pixel + np.array([24, 9]))
+                assert "disagree" in user.state(point)
+            user.mark(pixel + np.array([1.5, -2]))  # and snaps to the chequer
+        assert user.state(point) == "✓ 3 marks"
+    user.page.reload()
+    block = bundle.read(folder / "photos-matches", control=user.save(tmp_path / "gcp_list.txt"))
+    assert marks_in(block) == {key: pytest.approx(pixel, abs=0.15) for key, pixel in wanted.items()}
+    assert user.complaints == []
+
     assert on_photos("adjust", folder, tmp_path / "out", "--marks", tmp_path / "gcp_list.txt") == 0
-    rows = rows_of(tmp_path / "out" / "control.csv")
-    assert [row["role"] for row in rows] == ["control"] * 4 + ["check"]
+    rows = [row for row in rows_of(tmp_path / "out" / "control.csv") if row["dX"]]
+    assert [row["role"] for row in rows] == ["control"] * 3 + ["check"]
     assert max(abs(float(row[axis])) for row in rows for axis in ("dX", "dY", "dZ")) < 0.1
-    assert "RMSE at the check points" in (tmp_path / "out" / "report.html").read_text()
 
     assert on_photos("mark", folder, tmp_path / "again", "--marks", tmp_path / "gcp_list.txt") == 0
     lines = (tmp_path / "again" / "draft_marks.txt").read_text().splitlines()
