@@ -28,7 +28,7 @@ def frame_from_camera(camera: Camera) -> np.ndarray:
     return np.array([[1 / camera.pixel_size, 0, camera.width / 2], [0, -1 / camera.pixel_size, camera.height / 2]])
 
 
-def _undistorted(camera: Camera, xy: np.ndarray) -> np.ndarray:
+def undistorted(camera: Camera, xy: np.ndarray) -> np.ndarray:
     """The table is interpolated in the distance from the stated principal point."""
     radius, distortion = np.transpose([(0.0, 0.0), *camera.radial_distortion])
     to_frame = frame_from_camera(camera)
@@ -67,7 +67,7 @@ class Rectified:
         for number, camera in enumerate(self.cameras.values()):
             if camera.radial_distortion:
                 own = self.given.photos.camera[found.photo] == number
-                xy[own] = _undistorted(camera, xy[own])
+                xy[own] = undistorted(camera, xy[own])
         return replace(found, xy=xy)
 
     @property

@@ -24,7 +24,7 @@ def system_line(block: Block) -> str:
 
     That says less than a code does, so the code stays in it as its title, which `stated_system` reads.
     """
-    crs = block.control.crs or block.crs
+    crs = block.control.crs or (None if block.navigation.site_calibration else block.crs)
     if crs is None:
         return "local"
     if re.fullmatch(r"EPSG:(4326|32[67]\d\d)|\+proj=.*", crs):

@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import json
+from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -23,9 +24,9 @@ _NODES = 33
 """Along each side of the grid of rays that stands for a lens, so that the page needs to know no camera model."""
 
 
-def _lens(sight: Sight) -> tuple[float | None, ...]:
+def _lens(sight: Sight, size: Sequence[float]) -> tuple[float | None, ...]:
     """The rays at the nodes, row by row. A lens polynomial may have none for a corner."""
-    x, y = np.meshgrid(*(np.linspace(0, side, _NODES) for side in sight.size))
+    x, y = np.meshgrid(*(np.linspace(0, side, _NODES) for side in size))
     rays = sight.directions(np.column_stack([x.ravel(), y.ravel()])).round(7).ravel()
     return tuple(np.where(np.isfinite(rays), rays, None).tolist())  # type: ignore[call-overload]
 
@@ -47,19 +48,19 @@ def _photos(block: Block, views: list[list[View]], pictures: dict[int, Picture])
     ]
     lenses: dict[tuple[float | None, ...], int] = {}
     for number, sight in {view.photo: view.sight for own in views for view in own}.items():
-        photos[number] |= {
-            "size": sight.size.tolist(),
+        photo, picture, size = photos[number], pictures.get(number), sight.size.tolist()
+        if picture is not None:
+            photo["key"] = _key(photo["name"], picture.fingerprint, size if sight.frame_from_scan is None else None)
+        if picture is not None and picture.layers:
+            photo["file"] = {"name": picture.file.name, "size": picture.file.stat().st_size}
+            photo["layers"], size = [asdict(layer) for layer in picture.layers], picture.layers[0].box[2:]
+        photo |= {
+            "size": size,
             "centre": sight.centre.tolist(),
             "worldFromCamera": sight.world_from_camera.tolist(),
             "sweep": sight.sweep.tolist(),
-            "lens": lenses.setdefault(_lens(sight), len(lenses)),
+            "lens": lenses.setdefault(_lens(sight, size), len(lenses)),
         }
-    for number, picture in pictures.items():
-        photo = photos[number]
-        photo["key"] = _key(photo["name"], picture.fingerprint, photo["size"])
-        if picture.layers:
-            photo["file"] = {"name": picture.file.name, "size": picture.file.stat().st_size}
-            photo["layers"] = [asdict(layer) for layer in picture.layers]
     return {"photos": photos, "lenses": list(lenses), "nodes": _NODES}
 
 

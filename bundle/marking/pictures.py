@@ -77,7 +77,8 @@ def _layers(file: Path, views: list[View]) -> list[Layer]:
     if not views:
         return []
     with opened_image(file) as opened:
-        image, size = _viewable(stored_pixels(opened)), views[0].sight.size
+        image, sight = _viewable(stored_pixels(opened)), views[0].sight
+    size = sight.size if sight.frame_from_scan is None else np.array(image.size, float)
     whole, boxes = (0, 0, int(size[0]), int(size[1])), [_box(view, size) for view in views]
     blur = float(size.max() / OVERVIEW)
     if size.prod() <= size.prod() / blur**2 + sum(width * height for _, _, width, height in boxes):

@@ -26,6 +26,7 @@ _NEAREST = 10  # tie points, which give the height of the ground at a surveyed p
 _SIGMAS_PER_MAD = 1.4826
 _SIGNIFICANT = 3.0
 _STEP = 0.01  # of a sigma, for the numerical derivatives
+_THREE_POINTS = "mark three points that lie far apart in two photos each, and add them with --marks"
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,10 +55,15 @@ def without_unmarked_control(block: Block) -> Block:
     control = block.control
     if not len(control):
         raise InputError("there is no surveyed point to mark; give their table with --control")
-    for name, camera in block.cameras.items():
-        if not camera.from_corner or camera.frame is None:
+    digital = np.delete(block.photos.camera, block.fiducials.photo)
+    for number, (name, camera) in enumerate(block.cameras.items()):
+        if number in digital and (not camera.from_corner or camera.frame is None):
             raise InputError(f"camera {shown(name)} has no size in pixels; give it width, height and pixel_size")
     marked = np.array([len(own) >= 2 for own in marks_of(block)])
+    if block.navigation.site_calibration and (marked & ~control.check).sum() < 3:
+        raise AdjustmentError(
+            f"the surveyed points are on a site grid, and nothing ties the photos to it yet. First {_THREE_POINTS}"
+        )
     correlation = None if control.correlation is None else control.correlation[marked]
     columns = (control.position[marked], control.sigma[marked], control.check[marked])
     return replace(block, control=Control(control.names.take(marked), *columns, control.crs, correlation))
@@ -78,7 +84,7 @@ def predict(block: Block, result: Result) -> tuple[list[list[View]], list[Findin
     if result.summary["datum_defect"]:
         raise AdjustmentError(
             "nothing places the block among the surveyed points yet. Add the photos' positions with --navigation, or "
-            "mark three points that lie far apart in two photos each, and add them with --marks"
+            + _THREE_POINTS
         )
     control = to_block_system(block).control
     sights = Sights(result)

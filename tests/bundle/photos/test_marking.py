@@ -6,10 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from PIL import Image
+from scipy.interpolate import interpn
 
 import bundle
-from bundle.marking import prediction
+from bundle.marking import draft, page, pictures, prediction
 from tests import rendered
+from tests.bundle.model.test_film import scanned
+from tests.bundle.model.test_site_and_heights import RTK, UTM, on_a_site
 from tests.bundle.photos.user import User, marks_in
 from tests.commands import rows_of, run
 
@@ -62,6 +66,55 @@ def test_the_ellipses_hold_the_truth_as_often_as_they_should():
                 squares.append(miss @ np.linalg.solve(view.covariance + block.sigma_image**2 * np.eye(2), miss))
                 assert np.trace(view.covariance) > block.sigma_image**2
     assert len(squares) > 20 and 1.1 < np.mean(squares) < 3.2
+
+
+def withheld(block):
+    """The block without the measurements of its check points, and those by the point's and the photo's number."""
+    marks = {point: own for point, own in enumerate(prediction.marks_of(block)) if block.control.check[point]}
+    rows = np.isin(block.observations.point, block.points.names.find(block.control.names.take(block.control.check)))
+    return replace(block, observations=block.observations.take(~rows)), marks
+
+
+def predicted(block, marks):
+    """The views, and the largest miss among those that have a withheld mark."""
+    views, _ = prediction.predict(block, bundle.adjust(prediction.without_unmarked_control(block), blunders="report"))
+    pixels = [{view.photo: view.pixel for view in own} for own in views]
+    return views, max(
+        np.linalg.norm(pixels[point][photo] - xy) for point in marks for photo, xy in marks[point].items()
+    )
+
+
+def test_a_scan_is_marked_in_its_own_pixels(tmp_path):
+    size = {"width": 600, "height": 600, "pixel_size": 0.1}
+    block, _ = bundle.simulate(strips=2, photos_per_strip=3, points_per_photo=60, check_points=3, noise=0.02, **size)
+    offset = block.observations.xy - 300
+    bent = replace(block.observations, xy=300 + 1.01 * offset)  # 400 µm at 40 mm
+    camera = replace(block.cameras["camera"], radial_distortion=((50.0, 495.0),))
+    block, _ = scanned(replace(block, observations=bent, cameras={"camera": camera}))
+    shifts = np.array([block.fiducials.xy[block.fiducials.photo == n].min(axis=0) - 30 for n in range(6)])
+    moved = {name: getattr(block, name) for name in ("observations", "fiducials")}
+    block, marks = withheld(replace(block, **{k: replace(t, xy=t.xy - shifts[t.photo]) for k, t in moved.items()}))
+    views, miss = predicted(block, marks)
+    assert miss < 0.2
+
+    for name in block.photos.names:
+        Image.new("L", (700, 680)).save(tmp_path / f"{name}.tif")
+    job = page.job(block, views, 0.1, pictures.cut(block, views, 8, tmp_path, lambda *_: None)[0])
+    for view in views[next(iter(marks))]:
+        photo, nodes = job["photos"][view.photo], np.linspace((0, 0), (700, 680), job["nodes"]).T
+        grid = np.reshape(job["lenses"][photo["lens"]], (job["nodes"], job["nodes"], 3))
+        ray = photo["worldFromCamera"] @ interpn(nodes[::-1], grid, view.pixel[::-1])[0]
+        assert list(photo["size"]) == [700, 680]
+        assert view.sight.pixel_of(photo["centre"] + view.distance * ray) == pytest.approx(view.pixel, abs=0.2)
+
+
+def test_points_on_a_site_grid_are_predicted_once_three_are_marked():
+    block, truth = bundle.simulate(**RTK | {"strips": 2, "photos_per_strip": 4}, crs=UTM)
+    block = replace(on_a_site(block, truth)[0], navigation=replace(block.navigation, site_calibration=True))
+    block, marks = withheld(block)
+    assert predicted(block, marks)[1] < 4 and draft.system_line(block) == "local"
+    with pytest.raises(bundle.AdjustmentError, match=r"site grid.*mark three points"):
+        prediction.without_unmarked_control(replace(block, control=replace(block.control, check=np.arange(8) > 1)))
 
 
 def test_heights_in_another_datum_do_not_throw_the_predictions_off(drafted, tmp_path, capsys):
