@@ -113,8 +113,11 @@ function drawViewer() {
 
 function drawSmall(canvas, scene) {
   const [centre, radius] = focusOf(scene);
-  const frame = { centre, scale: canvas.clientWidth / (2 * radius) };
-  if (canvas.isConnected) draw(canvas, scene, frame, scene.photo.layers ?? [], job.confidence);
+  const [frame, layers] = [{ centre, scale: canvas.clientWidth / (2 * radius) }, scene.photo.layers ?? []];
+  const { photo, ...overlays } = scene;
+  const content = JSON.stringify([photo.key, overlays, frame, layers.map((layer) => Boolean(layer.image))]);
+  if (canvas.content !== content) draw(canvas, scene, frame, layers, job.confidence); // most stay as they were
+  canvas.content = content;
 }
 
 function showPhotos() {
@@ -282,9 +285,11 @@ async function openList([file]) {
   marks.noteFiled(pairs.map(([slot]) => slot));
   if (current) lookAtTarget();
   else showFirstPoint();
-  const taken = `${file.name}: ${counted(rows.length, "mark")} opened, ${changes.length - replaced} new and ${replaced} moved.`;
+  const added = changes.length - replaced;
+  const taken = `${file.name}: ${counted(rows.length, "mark")} opened, ${added} new and ${replaced} moved.`;
   if (refused.length === 0) return say(taken, rows.length === 0);
-  const left = `Left out, and not saved from here: ${counted(refused.length, "line")}. Line ${refused[0].line} ${refused[0].reason}.`;
+  const [{ line, reason }] = refused;
+  const left = `Left out, and not saved from here: ${counted(refused.length, "line")}. Line ${line} ${reason}.`;
   say(`${taken} ${left} For other layouts, run mark with --marks.`, true);
 }
 

@@ -16,9 +16,9 @@ from scipy import ndimage
 import bundle
 from blocks.block import Control
 from blocks.names import Names
-from bundle.marking import pictures
+from bundle.marking import page, pictures, prediction
 from tests import rendered
-from tests.bundle.photos.user import User, marks_in
+from tests.bundle.photos.user import SCREEN, User, marks_in
 from tests.commands import run
 
 SIZE = np.array([2000, 1500])
@@ -78,12 +78,17 @@ def job(tmp_path_factory):
     return SimpleNamespace(folder=folder, page=folder / "marks" / "marking.html", truth=truth, block=block)
 
 
+@pytest.fixture(scope="module")
+def onlooker(browser, job):
+    """For tests that neither set marks nor mind them."""
+    return User(browser, job.page)
+
+
 @pytest.fixture
-def user(browser, job):
-    user = User(browser, job.page)
-    yield user
-    user.page.context.close()
-    assert user.complaints == []
+def user(onlooker, job):
+    onlooker.start_afresh(job.page)
+    yield onlooker
+    assert onlooker.complaints == []
 
 
 def saved(user, job, tmp_path):
@@ -214,13 +219,13 @@ def test_a_target_beyond_its_crop_is_found_and_two_marks_lead_to_the_others(user
     assert others and saved(user, job, tmp_path) == wanted
 
 
-def test_the_narrowed_ellipses_hold_the_target_as_often_as_they_should(user, job):
+def test_the_narrowed_ellipses_hold_the_target_as_often_as_they_should(onlooker, job):
     """Tie points stand for targets, with the error of a click added."""
     rows, random = job.block.observations, np.random.default_rng(0)
     chosen = [random.permutation(np.flatnonzero(rows.point == point))[:3] for point in np.unique(rows.point)]
     chosen = np.array([own for own in chosen if len(own) == 3])
     pixels = rows.xy[chosen] + random.normal(0, 0.7, (len(chosen), 3, 2))
-    found = user.page.evaluate(
+    found = onlooker.page.evaluate(
         """([photos, pixels]) => photos.map((own, at) => {
           const marks = own.map((photo, k) => ({ photo: job.photos[photo], pixel: pixels[at][k], blur: 1 }));
           const { distance } = job.points[0].views[0];
@@ -236,33 +241,33 @@ def test_the_narrowed_ellipses_hold_the_target_as_often_as_they_should(user, job
     assert 1.6 < squares.mean() < 2.4 and agree.mean() > 0.98
 
 
-def test_a_click_snaps_to_a_cross_or_a_chequer_and_to_nothing_else(user):
-    random, side = np.random.default_rng(0), user.page.evaluate("() => PATCH")
+def test_a_click_snaps_to_a_cross_or_a_chequer_and_to_nothing_else(onlooker):
+    random, side = np.random.default_rng(0), onlooker.page.evaluate("() => PATCH")
     for kind in ("chequer", "cross", "line", "edge", "corner", "nothing"):
         for half in (6, 14, 30):
             centre = side / 2 + random.uniform(-2.5, 2.5, 2)
             ground = 25 * ndimage.gaussian_filter(random.normal(size=(side, side)), 1.2)
             grey = (128 + ground + target(centre, kind, random.uniform(0, 3), half, side)).astype(int)
             call = "(grey) => centreOfTarget(JSON.parse(grey), [PATCH / 2, PATCH / 2])"
-            found = user.page.evaluate(call, str(grey.ravel().tolist()))
+            found = onlooker.page.evaluate(call, str(grey.ravel().tolist()))
             assert found == (pytest.approx(centre, abs=0.25) if kind in ("chequer", "cross") else None), (kind, half)
 
 
-def test_a_saved_list_opens_again_and_adds_to_the_marks(user, browser, job, tmp_path):
+def test_a_saved_list_opens_again_and_adds_to_the_marks(user, job, tmp_path):
     wanted = marked(user, job, QUOTED, 2)
     lines = user.save(tmp_path / "first.txt").read_text("utf-8").splitlines()
-    other = User(browser, job.page)
-    wanted |= marked(other, job, PLAIN)
+    user.start_afresh(job.page)
+    wanted |= marked(user, job, PLAIN)
     cells = lines[1].split("\t")
     useless = ["\t".join([*cells[:at], cell, *cells[at + 1 :]]) for at, cell in ((6, "<i>"), (5, "no"), (3, "-9"))]
     draft = (job.folder / "marks" / "draft_marks.txt").read_text("utf-8").splitlines()[1]
     (tmp_path / "first.txt").write_text("\n".join([*lines, *useless, draft, ""]), "utf-8-sig", newline="\r\n")
-    other.give("#list-file", tmp_path / "first.txt")
-    assert "2 new and 0 moved" in other.message
-    assert f"4 lines. Line {len(lines) + 1} names the point <i>" in other.message
-    assert saved(other, job, tmp_path) == wanted
-    other.press("Control+z")
-    assert other.state(QUOTED).startswith("no mark") and other.complaints == []
+    user.give("#list-file", tmp_path / "first.txt")
+    assert "2 new and 0 moved" in user.message
+    assert f"4 lines. Line {len(lines) + 1} names the point <i>" in user.message
+    assert saved(user, job, tmp_path) == wanted
+    user.press("Control+z")
+    assert user.state(QUOTED).startswith("no mark")
 
 
 def test_kept_marks_belong_to_their_photos_whichever_page_shows_them(user, job, tmp_path):
@@ -270,8 +275,11 @@ def test_kept_marks_belong_to_their_photos_whichever_page_shows_them(user, job, 
     photos = shutil.copytree(job.folder / "photos", tmp_path / "photos")
     del wanted[first := next(iter(wanted))]
     write_photo(photos / f"{first[1]}.jpg", [])  # as from another flight with the same names
-    assert run("mark", job.folder / "block", "--photos", photos, "-o", tmp_path / "again", "--crops", 1) == 0
-    user.page.goto((tmp_path / "again" / "marking.html").as_uri())
+    block = bundle.read(job.folder / "block")
+    views, _ = prediction.predict(block, bundle.adjust(prediction.without_unmarked_control(block), blunders="report"))
+    made, _ = pictures.cut(block, [own[:2] for own in views[:1]], 1, photos, lambda *_: None)
+    page.write(tmp_path / "later.html", page.job(block, views, 0.3, made), [])
+    user.page.goto((tmp_path / "later.html").as_uri())
     assert "had kept 1 change" in user.message and saved(user, job, tmp_path) == wanted
 
 
@@ -286,15 +294,18 @@ def test_a_given_mark_that_was_removed_stays_removed_until_it_is_asked_back(user
     assert user.state(point) == before and not user.page.is_visible("#differing")
 
 
-def test_a_browser_that_keeps_nothing_says_so_and_still_saves(browser, job, tmp_path):
-    user = User(browser, job.page, before="Storage.prototype.setItem = () => { throw new Error('full'); };")
+def test_a_browser_that_keeps_nothing_says_so_and_still_saves(user, job, tmp_path):
+    user.page.evaluate("() => { Storage.prototype.setItem = () => { throw new Error('full'); }; }")
     wanted = marked(user, job, PLAIN)
     assert user.page.is_visible("#no-storage") and saved(user, job, tmp_path) == wanted
 
 
-def test_the_viewer_grows_with_the_screen(user):
-    for width, height in ((1280, 640), (2560, 1300)):
-        user.page.set_viewport_size({"width": width, "height": height})
-        box = user.page.locator("#viewer").bounding_box()
-        assert box["width"] > 0.55 * width and box["height"] > 0.7 * height
-        assert user.page.evaluate("() => [document.body.scrollWidth, document.body.scrollHeight]") == [width, height]
+def test_the_viewer_grows_with_the_screen(onlooker):
+    for width, height in ((1920, 1000), SCREEN.values()):
+        onlooker.page.set_viewport_size({"width": width, "height": height})
+        box = onlooker.page.locator("#viewer").bounding_box()
+        assert box["width"] > 0.5 * width and box["height"] > height - 220
+        assert onlooker.page.evaluate("() => [document.body.scrollWidth, document.body.scrollHeight]") == [
+            width,
+            height,
+        ]

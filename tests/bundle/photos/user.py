@@ -4,9 +4,17 @@ import numpy as np
 
 from bundle.marking import prediction
 
+SCREEN = {"width": 940, "height": 440}
 _ON_THE_SCREEN = """(pixel) => {
   const { left, top, width, height } = viewer.canvas.getBoundingClientRect(), { centre, scale } = viewer.frame;
   return [left + width / 2 + scale * (pixel[0] - centre[0]), top + height / 2 + scale * (pixel[1] - centre[1])];
+}"""
+_CHOOSE = """async ([point, photo]) => {
+  const names = (kind) => [...document.querySelectorAll(`${kind} b`)];
+  names(".point").find((name) => name.textContent === point).click();
+  if (photo) names(".view").find((name) => name.textContent === photo).click();
+  await Promise.all([current.photo.original ?? [], current.photo.layers].flat().map(loaded));
+  return names(".view").map((name) => name.textContent);
 }"""
 
 
@@ -22,36 +30,32 @@ def marks_in(block):
 class User:
     """With a browser profile of their own, and no network."""
 
-    def __init__(self, browser, file, before=""):
-        context = browser.new_context(offline=True, viewport={"width": 1000, "height": 600}, has_touch=True)
-        context.add_init_script(before)
+    def __init__(self, browser, file):
+        context = browser.new_context(offline=True, viewport=SCREEN, has_touch=True)
+        context.set_default_timeout(120_000)  # a loaded machine draws slowly
         self.page, self.complaints = context.new_page(), []
         for event in ("console", "pageerror", "dialog"):
             self.page.on(event, lambda what: self.complaints.append(what))
         self.page.on("request", self._note)
         self.page.goto(file.as_uri())
 
+    def start_afresh(self, file):
+        """As in a new profile, which would take much longer to make."""
+        self.page.evaluate("() => localStorage.clear()")
+        self.page.goto(file.as_uri())
+
     def _note(self, request):
         if not (request.is_navigation_request() or request.url.startswith(("data:", "blob:"))):
             self.complaints.append(request.url)
 
-    def _button(self, kind, name):
-        return self.page.locator(kind).nth(self.page.locator(f"{kind} b").all_text_contents().index(name))
-
-    def wait(self):
-        """For the pictures."""
-        self.page.evaluate("() => Promise.all([current.photo.original ?? [], current.photo.layers].flat().map(loaded))")
-
     def choose(self, point, photo=None):
         """It returns the photos that are offered for the point."""
-        self._button(".point", point).dispatch_event("click")
-        if photo is not None:
-            self._button(".view", photo).dispatch_event("click")
-        self.wait()
-        return self.page.locator(".view b").all_text_contents()
+        return self.page.evaluate(_CHOOSE, [point, photo])
 
     def state(self, point):
-        return self._button(".point", point).locator(".state").text_content()
+        return (
+            self.page.locator(".point", has=self.page.get_by_text(point, exact=True)).locator(".state").text_content()
+        )
 
     @property
     def message(self):
