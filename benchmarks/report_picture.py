@@ -1,4 +1,4 @@
-"""The README's picture, from a simulated block's report: python benchmarks/report_picture.py docs/report.png."""
+"""The first page of a simulated block's report: python benchmarks/report_picture.py docs/report.png."""
 
 import argparse
 import shutil
@@ -9,7 +9,8 @@ from playwright.sync_api import sync_playwright
 
 import bundle
 
-BLOCK = {"strips": 8, "photos_per_strip": 28, "side_overlap": 0.6, "control": "perimeter", "crs": "EPSG:25832"}
+BLOCK = {"strips": 5, "photos_per_strip": 14, "control": "perimeter", "check_points": 40, "crs": "EPSG:25832"}
+BLOCK |= {"navigation": "positions", "blunder_share": 0.02, "control_spacing": 3}
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-gpu", "--disable-quic"]
 
 
@@ -18,11 +19,13 @@ def main() -> None:
     parser.add_argument("picture", type=Path)
     picture = parser.parse_args().picture
     with tempfile.TemporaryDirectory() as folder, sync_playwright() as driver:
-        bundle.adjust(bundle.simulate(**BLOCK)[0]).write(folder)
+        block = bundle.simulate(**BLOCK)[0]
+        block.navigation.position[:, 2] += 47  # heights above the ellipsoid, and control above the geoid
+        bundle.adjust(block, title="A simulated survey", accuracy=(0.1, 0.2)).write(folder)
         browser = driver.chromium.launch(executable_path=shutil.which("chromium"), args=QUIET)
-        page = browser.new_page(offline=True, device_scale_factor=1.5)
+        page = browser.new_page(offline=True, device_scale_factor=1)
         page.goto(Path(folder, "report.html").as_uri())
-        page.locator("#precision .figures").screenshot(path=picture, style=".figures { padding: 0 16px; }")
+        page.locator("#verdict").screenshot(path=picture, style="#verdict { padding: 16px; }")
         browser.close()
 
 

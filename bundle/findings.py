@@ -59,6 +59,7 @@ class Code(StrEnum):
     WEAK_DATUM = "weak-datum"
     ARBITRARY_FRAME = "arbitrary-frame"
     CHECK_POINTS = "check-points"
+    ACCURACY = "accuracy"
 
     # Rigs
     RIG_OFFSET = "rig-offset"
@@ -145,10 +146,21 @@ def has(findings: Iterable[Finding], code: Code) -> bool:
     return any(finding.code is code for finding in findings)
 
 
+_FIRST_WARNINGS = (Code.ACCURACY, Code.BLUNDERS_REMOVED, Code.MARKS, Code.CHECK_POINTS, Code.MEND)
+"""What is wrong with the survey matters to the job, and most other warnings only to the run."""
+
+
+def _rank(finding: Finding) -> tuple[int, int]:
+    """Doubts and failures keep their order, in which a cause comes before what follows from it."""
+    is_first = finding.severity is Severity.WARNING and finding.code in _FIRST_WARNINGS
+    place = _FIRST_WARNINGS.index(finding.code) if is_first else len(_FIRST_WARNINGS)
+    return list(Severity).index(finding.severity), place
+
+
 def gravest_first(findings: Iterable[Finding]) -> list[Finding]:
     """No text twice, and otherwise in their order."""
     once: dict[str, Finding] = {}
-    for finding in sorted(findings, key=lambda finding: list(Severity).index(finding.severity)):
+    for finding in sorted(findings, key=_rank):
         once.setdefault(finding.text, finding)
     return list(once.values())
 

@@ -1,7 +1,8 @@
 """Pieces of the sentences that users read."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from decimal import Decimal
+from typing import Any
 
 
 def counted(count: int, noun: str) -> str:
@@ -30,3 +31,20 @@ _LENGTHS = {1.0: "m", 0.3048: "ft", 0.3048006: "US ft"}
 def length_unit(metres: float, crs: str | None) -> str:
     """The name of a unit of so many metres. A block without a coordinate system does not say what its unit is."""
     return _LENGTHS.get(round(float(metres), 7), "units") if crs else "units"
+
+
+def length_units(metres: Iterable[float], crs: str | None) -> tuple[str, ...]:
+    """Of X, Y and Z."""
+    return tuple(length_unit(size, crs) for size in metres)
+
+
+def of_the_global_test(sigma0: float, test: dict[str, Any]) -> str:
+    """A clause on what sigma0 shows. `test` is as in summary.json."""
+    if "image" in test["estimated"]:
+        return "the image sigmas were estimated from these residuals, so it is no test of them"
+    others = f" (the {in_words(test['estimated'])} sigmas were estimated)" * bool(test["estimated"])
+    if test["passed"]:
+        return f"the residuals agree with the given sigmas{others}"
+    change = f"{float(f'{100 * abs(sigma0 - 1):.2g}'):g}% {'larger' if sigma0 > 1 else 'smaller'} than"
+    size = f"{figure(sigma0)} times what" if sigma0 >= 2 else change
+    return f"the residuals are {size} the given sigmas predict{others}"

@@ -1,5 +1,7 @@
 """aerobundle adjust."""
 
+from collections.abc import Iterable
+from math import isnan
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -11,7 +13,7 @@ from bundle.cli.reading import as_words, reads_block
 from bundle.cli.shared import BlockPath, Memory, Output, ScratchFolder, Threads, opened
 from bundle.errors import AdjustmentError
 from bundle.run.options import BLUNDERS, LOSSES, ORDERINGS, SOLVERS, Options
-from bundle.wording import counted, in_words
+from bundle.wording import counted, figure, first_few, in_words, of_the_global_test
 
 if TYPE_CHECKING:
     from bundle.run.result import Result
@@ -57,6 +59,10 @@ def adjust(
         str | None, Option(metavar="ADDRESS", help="Work the partitions on this Dask cluster.")
     ] = None,
     tables: Annotated[str, Option(metavar="FORMAT", help="csv, or parquet, which takes a third of the room.")] = "csv",
+    title: Annotated[str | None, Option(metavar="TEXT", help="The report's title.")] = None,
+    accuracy: Annotated[
+        str | None, Option(metavar="H,V", help="The RMSE in plan and in height that the check points must show.")
+    ] = None,
     no_report: Annotated[bool, Option("--no-report", help="Do not write report.html.")] = False,
     matches: Matches = None,
     image_size: ImageSize = None,
@@ -100,6 +106,8 @@ def adjust(
         resume=resume,
         threads=threads,
         scheduler=scheduler,
+        title=title,
+        accuracy=accuracy,
     ) as (given, workspace, journal):
         from bundle.run.adjustment import run
 
@@ -129,18 +137,19 @@ def _mends(mends: list[dict[str, Any]]) -> str:
     return "; ".join(filter(None, (options, kinds and f"{kinds}, which no option states")))
 
 
+def _by_axis(lengths: Iterable[float], units: list[str]) -> str:
+    each = zip("XYZ", lengths, units, strict=True)
+    return ", ".join(f"{axis} {figure(length)} {unit}" for axis, length, unit in each if not isnan(length))
+
+
 def summarise(result: "Result", output: Path) -> str:
     import numpy as np
 
+    from bundle.results.accuracy import removed_coordinates, rms_of
+
     summary = result.summary
     test, removed, seconds = summary["global_test"], summary["removed"], sum(result.seconds.values())
-    fit = (
-        ""
-        if test is None
-        else "; the global test passes"
-        if test["passed"]
-        else "; the given sigmas are too " + ("small" if result.sigma0 > 1 else "large")
-    )
+    fit = "" if test is None else f"; {of_the_global_test(result.sigma0, test)}"
     photos, points, measurements = (counted(summary[f"{noun}s"], noun) for noun in ("photo", "point", "measurement"))
     lines = [
         *_verdict(result),
@@ -149,18 +158,18 @@ def summarise(result: "Result", output: Path) -> str:
         f"  sigma0    {result.sigma0:.4f} with redundancy {result.redundancy:,}{fit}",
     ]
     errors = result.control.array("dX", "dY", "dZ")
-    for row in result.blunders.rows() if removed["control"] else ():
-        if (row["kind"], row["action"]) == ("control", "removed"):
-            errors[result.control["point"] == row["point"], "XYZ".index(row["component"])] = np.nan
+    errors[removed_coordinates(result.control, result.blunders)] = np.nan
     for role in ("control", "check"):
         if len(own := errors[result.control["role"] == role]):
-            rms = np.sqrt(np.nansum(own**2, axis=0) / np.maximum(np.isfinite(own).sum(axis=0), 1))
-            shown = ", ".join(
-                f"{axis} {value:.3g}"
-                for axis, value, known in zip("XYZ", rms, np.isfinite(own).any(axis=0), strict=True)
-                if known
-            )
-            lines.append(f"  {role:<9} {counted(len(own), 'point')}, RMS {shown}")
+            lines.append(f"  {role:<9} {counted(len(own), 'point')}, RMS {_by_axis(rms_of(own), summary['lengths'])}")
+    if (checks := summary["check_points"]) and (without := checks["rmse_without_missed"]):
+        rest = _by_axis(np.array([without[axis] for axis in "XYZ"], float), summary["lengths"])
+        lines.append(f"            without {first_few(checks['missed'], 4)}: RMS {rest}")
+    if tested := summary.get("accuracy"):
+        outcome = {True: "passed", False: "not passed", None: "not tested"}[tested["passed"]]
+        lines.append(
+            f"  accuracy  {outcome}" + f", with {counted(len(tested['caveats']), 'caveat')}" * bool(tested["caveats"])
+        )
     by_kind = ", ".join(f"{kind} {count:,}" for kind, count in removed.items() if count)
     gone = f"{sum(removed.values()):,} removed ({by_kind})" if by_kind else "none removed"
     lines.append(f"  blunders  {gone}, {summary['reported']:,} reported")

@@ -17,6 +17,7 @@ from bundle.model.weights import ByGroup, Weights
 from bundle.noise.components import Component
 from bundle.noise.scale import LEAST_SCALE, MOST_SCALE, believed, weighted_scale
 from bundle.precision.inversion import TESTABLE
+from bundle.wording import length_unit
 
 IMAGE = "image"
 POWER = 0.8416212335729143
@@ -189,12 +190,17 @@ def with_estimated_sigmas(problem: Problem, block: Block) -> Block:
 def learned(problem: Problem) -> Iterator[Finding]:
     """A note on each group whose sigmas the residuals have changed."""
     block, found = problem.block, problem.weights.on_the_stated
+    length = length_unit(problem.frame.metres_per_unit[0], block.crs)
+    in_mm = all(one.definition.origin == "either" and not one.pixel_size for one in block.cameras.values())
+    units = {IMAGE: "mm" if in_mm else "pixels", "attitude": block.angles}
+    units |= dict.fromkeys(("control", "position", "distance"), length)
     groups = [(IMAGE, IMAGE, problem.weights.factors.image, np.array([block.sigma_image]))]
     for kind, factor in zip(problem.survey.kinds, found.survey, strict=True):
         sigma = kind.stated.sigma[kind.rows] / kind.unit
         groups.append((kind.key, kind.group, factor, sigma[sigma > 0]))
     for key, group, factor, sigma in (own for own in groups if abs(np.log(own[2])) > _SAME):
-        size = f"about {factor * np.median(sigma):.2g}, or {factor:.2g} times what was"
+        size = f"about {factor * np.median(sigma):.2g} {units[key]}, or " if key in units else ""
+        size += f"{factor:.2g} times what was"
         text = f"The {group} sigmas were moved toward what the residuals show: {size} stated."
         if key in block.assumed:
             text = f"The {group} sigmas were not stated, so they were estimated from the residuals: {size} assumed."

@@ -1,8 +1,9 @@
-"""report.html: one offline page, with its figures written as SVG.
+"""report.html: one offline page. It shows a result and its findings, and judges nothing.
 
-digest    one streamed pass over the points and one over the residuals; all else draws on what they leave
-scene     where the photos, strips, footprints and surveyed points lie on the maps
-verdict, maps, plots, tables    what the page says and shows
-page      the order of it all
-markup, chart, marks            safe HTML and SVG, which the studies' page uses too
+templates/              every sentence and table: report.html, with its first page and its appendix
+digest                  one streamed pass over the points and one over the residuals
+scene                   where the photos, strips, footprints and surveyed points lie on the maps
+facts, rows             what the templates are given, and which rows of a long table they show
+maps, coverage, plots   the figures, and `crops` the cuts of photos
+markup, chart, marks    safe HTML and SVG, which the studies' page uses too
 """

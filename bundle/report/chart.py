@@ -1,4 +1,4 @@
-"""A chart with two axes, written as SVG. A plotting library takes longer to load than a small block to adjust."""
+"""A chart with two axes, written as SVG. Matplotlib would more than double the time of a small run."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from bundle.report.marks import GREY, INK, PALE, RAMP, Mark, legend
-from bundle.report.markup import Html, decimals, fixed, number, tag
+from bundle.report.marks import GREY, INK, PALE, RAMP, Mark
+from bundle.report.markup import Html, decimals, fixed, number, parts, tag
 
 FULL, HALF = 920, 450
 LETTER = 7.0
 """The width of a letter in pixels, on the safe side."""
 _TOP, _RIGHT, _BOTTOM, _KEY = 14, 12, 40, 44
+_SEAM = 0.4  # pixels by which cells overlap, so that no pale line shows between them
 _MAP_LEFT = 44  # so narrow a margin has its labels turned upright: coordinates are long
 
 
@@ -105,6 +106,7 @@ class Chart:
         self._key_height, self._key_end = 32, float(width - _RIGHT)
         self.entries: list[tuple[Mark, str]] = []
         self._taken: list[tuple[float, float, float, float]] = []
+        self._heads: list[tuple[float, float, float, float]] = []
 
     @staticmethod
     def to_scale(x: Axis, y: Axis, width: int, tallest: int, down: bool = False, margin: float = 0) -> "Chart":
@@ -121,6 +123,15 @@ class Chart:
         y = Axis(y.high, y.low, y.title, named=y.ticks(height / 90)) if down else y
         return Chart(x, y, width, height, _MAP_LEFT)
 
+    @property
+    def is_half(self) -> bool:
+        return self.width == HALF
+
+    @property
+    def scale(self) -> float:
+        """Pixels to a unit of x."""
+        return self.inner / (self.x.high - self.x.low)
+
     def at(self, x: Any, y: Any = None) -> np.ndarray:
         """The pixels (..., 2) of x and y, or of an array (..., 2)."""
         x, y = (x[..., 0], x[..., 1]) if y is None else np.broadcast_arrays(x, y)
@@ -131,8 +142,7 @@ class Chart:
         return np.asarray(((pixels >= 0) & (pixels <= (self.inner, self.height))).all(axis=-1))
 
     def path(self, lines: Iterable[np.ndarray], stroke: str = INK, close: bool = False, **style: Any) -> None:
-        data = "".join("M" + " ".join(f"{v:.1f}" for v in line.ravel().tolist()) + "z" * close for line in lines)
-        if data:
+        if data := _path_data(lines, close):
             self.parts.append(tag("path", d=data, stroke=stroke, **{"fill": "none"} | style))
 
     def level(self, y: float, **style: Any) -> None:
@@ -141,13 +151,26 @@ class Chart:
     def upright(self, x: float, **style: Any) -> None:
         self.path([self.at(x, [self.y.low, self.y.high])], GREY, **style)
 
-    def dots(self, pixels: np.ndarray, colour: str, size: float, square: bool = False) -> None:
+    def dots(self, pixels: np.ndarray, colour: str, size: float) -> None:
         """Many small marks. Those that fall on one another are written once."""
-        spots = np.unique(np.round(pixels[self.inside(pixels)] * (10 if square else 1)) @ np.array([1, 1j]))
-        if len(spots):
-            data = "".join(f"M{z.real:g} {z.imag:g}h0" for z in (spots / (10 if square else 1)).tolist())
-            cap = "square" if square else "round"
-            self.parts.append(tag("path", d=data, stroke=colour, stroke_width=float(size), stroke_linecap=cap))
+        if len(spots := np.unique(np.round(pixels[self.inside(pixels)]) @ np.array([1, 1j]))):
+            data = "".join(f"M{z.real:g} {z.imag:g}h0" for z in spots.tolist())
+            self.parts.append(tag("path", d=data, stroke=colour, stroke_width=float(size), stroke_linecap="round"))
+
+    def cells(self, pixels: np.ndarray, colours: np.ndarray, side: float) -> None:
+        """Squares in the colours of RAMP, where -1 is none. Neighbours in a row are one stroke, as thick as they are.
+
+        A square could be a stroke of no length with square ends, but PDF viewers draw nothing for that.
+        """
+        for at, colour in enumerate(RAMP):
+            x, y = pixels[(colours == at) & self.inside(pixels)].round(1).T
+            x, y = x[order := np.lexsort((x, y))], y[order]
+            if len(x):
+                first = np.flatnonzero(np.r_[True, (np.diff(y) != 0) | (np.diff(x) > 1.2 * side)])
+                thick, last = side + _SEAM, np.r_[first[1:], len(x)] - 1
+                runs = np.c_[x[first] - thick / 2, y[first], x[last] - x[first] + thick]
+                data = "M%.1f %.1fh%.1f" * len(runs) % tuple(runs.flat)
+                self.parts.append(tag("path", d=data, stroke=colour, stroke_width=float(thick), class_="cells"))
 
     def marks(self, pixels: np.ndarray, mark: Mark, meaning: str = "", titles: Sequence[str] | None = None) -> None:
         if not (shown := np.flatnonzero(self.inside(pixels))).size:
@@ -164,22 +187,32 @@ class Chart:
         if drawn.sum() <= 200:  # labels keep clear of the shafts
             along = starts[drawn, None] + np.linspace(0, 1, 7)[:, None] * steps[drawn, None]
             self._taken += [(x - 1, y - 1, x + 1, y + 1) for x, y in along.reshape(-1, 2).tolist()]
+            heads = (starts + steps)[drawn & (np.hypot(*steps.T) > 12)]
+            self._heads += [(x - 11, y - 11, x + 11, y + 11) for x, y in heads.tolist()]
         self.path(_arrow_lines(starts[drawn], steps[drawn]), colour, stroke_width=1.4, stroke_linejoin="round")
 
-    def labels(self, pixels: np.ndarray, texts: Sequence[str]) -> None:
-        """Each beside its place, if there is room: a label never covers another, or one of the places."""
+    def keep_clear(self, pixels: np.ndarray) -> None:
+        self._taken += [(x - 4, y - 4, x + 4, y + 4) for x, y in pixels.tolist()]
+
+    def labels(self, pixels: np.ndarray, texts: Sequence[str], ending: str = "") -> None:
+        """Each beside its place, if there is room. A label never covers another or one of the places, and it keeps
+        away from the heads of arrows. An `ending` makes it an arrow's own, which goes wherever it covers least.
+        """
         shown = np.flatnonzero(self.inside(pixels))
-        self._taken += [(x - 4, y - 4, x + 4, y + 4) for x, y in pixels[shown].tolist()]
+        self.keep_clear(pixels[shown])
         for at in shown.tolist():
-            text, (x, y) = texts[at] if len(texts[at]) <= 18 else f"…{texts[at][-17:]}", pixels[at].tolist()
+            text, (x, y) = (texts[at] if len(texts[at]) <= 18 else f"…{texts[at][-17:]}") + ending, pixels[at].tolist()
             length = LETTER * (len(text) + sum(letter > "⺀" or letter in "MWmw@" for letter in text))
-            for a, b in ((x + 6, y + 1), (x + 6, y - 15), (x - 6 - length, y + 1), (x - 6 - length, y - 15)):
-                box = (a, b, a + length, b + 15)
-                clash = any(box[0] < o[2] and o[0] < box[2] and box[1] < o[3] and o[1] < box[3] for o in self._taken)
-                if not clash and self.inside(np.reshape(box, (2, 2))).all():
-                    self._taken.append(box)
-                    self.parts.append(tag("text", text, x=a, y=b + 11, class_="label"))
-                    break
+            corners = [(a, b) for a in (x + 6, x - 6 - length) for b in (y + 1, y - 15)]
+            corners += [(x - length / 2, y - 20), (x - length / 2, y + 5)]
+            boxes = np.array([(a, b, a + length, b + 15) for a, b in corners])
+            boxes = boxes[self.inside(boxes.reshape(-1, 2, 2)).all(axis=1)]
+            others = np.array(self._taken + self._heads * (not ending))
+            shared = np.minimum(boxes[:, None, 2:], others[:, 2:]) - np.maximum(boxes[:, None, :2], others[:, :2])
+            covered = np.maximum(shared, 0).prod(axis=2).sum(axis=1)
+            if len(boxes) and (ending or covered.min() == 0):
+                self._taken.append(box := tuple(boxes[covered.argmin()].tolist()))
+                self.parts.append(tag("text", text, x=box[0], y=box[1] + 11, class_="label own" if ending else "label"))
 
     def colours(self, values: np.ndarray, title: str, span: tuple[float, float] | None = None) -> np.ndarray:
         """Each value's place in RAMP, or -1; and the key. Without a span, the outer 5% share the end colours."""
@@ -214,8 +247,7 @@ class Chart:
         sample, scale, right = round_below(largest * (1 if arrow else 4)), pixels / largest, self._key_end
         start, step = np.array([[right - sample * scale, 4.0]]), np.array([[sample * scale, 0.0]])
         lines = _arrow_lines(start, step) if arrow else [np.vstack([start, start + step])]
-        data = "".join("M" + " ".join(f"{v:.1f}" for v in line.ravel()) for line in lines)
-        self.keys.append(tag("path", d=data, stroke=colour, stroke_width=1.4, fill="none"))
+        self.keys.append(tag("path", d=_path_data(lines), stroke=colour, stroke_width=1.4, fill="none"))
         self.keys.append(tag("text", text := f"{number(sample, 1)} {unit}", x=right, y=22, text_anchor="end"))
         self._key_end -= LETTER * len(text) + 10
         return scale
@@ -256,6 +288,14 @@ class Chart:
         )
 
 
+def _path_data(lines: Iterable[np.ndarray], close: bool = False) -> str:
+    """Thousands of lines need no tenths of a pixel."""
+    lines = list(lines)
+    each = "%.1f " if len(lines) < 2000 else "%.0f "
+    pattern = "".join(f"M{(each * line.size)[:-1]}{'z' * close}" for line in lines)
+    return pattern % tuple(np.concatenate(lines, axis=None).tolist()) if lines else ""
+
+
 def _arrow_lines(starts: np.ndarray, steps: np.ndarray) -> list[np.ndarray]:
     length = np.hypot(*steps.T)[:, None]
     back, ends = steps / length * np.minimum(5.0, 0.5 * length), starts + steps
@@ -264,16 +304,7 @@ def _arrow_lines(starts: np.ndarray, steps: np.ndarray) -> list[np.ndarray]:
 
 
 def figure(name: str, title: str, caption: str, *charts: Chart) -> Html:
-    entries = list(dict.fromkeys(entry for chart in charts for entry in chart.entries))
-    return tag(
-        "figure",
-        tag("b", title),
-        [chart.svg(title) for chart in charts],
-        legend(entries),
-        tag("figcaption", caption),
-        id=name,
-        class_="half" if charts[0].width == HALF else None,
-    )
+    return parts().figure(name, title, charts, caller=lambda: caption)
 
 
 def figures(*items: Html | None) -> Html:

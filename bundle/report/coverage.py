@@ -5,11 +5,9 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from bundle.report import maps
-from bundle.report.chart import Chart, figure, figures
+from bundle.report.chart import Chart
 from bundle.report.facts import Facts
 from bundle.report.marks import INK, RAMP, Mark
-from bundle.report.markup import Html, fixed, join, number, table, tag
-from bundle.wording import counted
 
 _PLACES, _ROWS_AT_A_PLACE = 400, 5
 """The sample of measurements for the ground sample distance. Short runs of rows are cheap to read from disk."""
@@ -17,8 +15,11 @@ _CELLS = 3000
 _MOST_LINKS, _MOST_CANDIDATES = 3000, 400
 
 
-def ground_sample_distances(facts: Facts) -> np.ndarray:
-    """For some measurements in pixels: the size of a central pixel at the point's depth, in the unit of X."""
+def ground_sample_distances(facts: Facts) -> list[float]:
+    """The size of a central pixel at the depth of some points, in the unit of X: the percentiles 5, 50 and 95.
+
+    There are none where nothing is measured in pixels.
+    """
     block, problem = facts.block, facts.outcome.problem
     starts = np.unique(np.linspace(0, max(len(block.observations) - _ROWS_AT_A_PLACE, 0), _PLACES).astype(int))
     runs = [slice(start, start + _ROWS_AT_A_PLACE) for start in starts.tolist()]
@@ -31,7 +32,8 @@ def ground_sample_distances(facts: Facts) -> np.ndarray:
     offset = problem.frame.to_local(position) - problem.photos.position[slot]
     depth = -np.einsum("ni,ni->n", offset, problem.photos.rotation[slot, :, 2])
     sizes = depth * _pixel_angles(facts)[block.photos.camera[photo]] / problem.frame.metres_per_unit[0]
-    return sizes[(slot >= 0) & (sizes > 0) & np.isfinite(sizes)]
+    sizes = sizes[(slot >= 0) & (sizes > 0) & np.isfinite(sizes)]
+    return np.percentile(sizes, [5, 50, 95]).tolist() if len(sizes) else []
 
 
 def _pixel_angles(facts: Facts) -> np.ndarray:
@@ -43,37 +45,6 @@ def _pixel_angles(facts: Facts) -> np.ndarray:
             middle, beside = camera.directions((frame[:2] + frame[2:]) / 2 + [[0, 0], [1, 0]])
         angles.append(np.linalg.norm(beside - middle) if unit == "px" else np.nan)
     return np.array(angles)
-
-
-def _rms(errors: np.ndarray) -> np.ndarray:
-    count = np.isfinite(errors).sum(axis=0)
-    return np.sqrt(np.nansum(errors**2, axis=0) / np.where(count > 0, count, np.nan))
-
-
-def _resolution(facts: Facts) -> Html:
-    if not len(sizes := ground_sample_distances(facts)):
-        return Html()
-    low, middle, high = np.percentile(sizes, [5, 50, 95])
-    factor, unit = (100, "cm") if facts.scene.unit == "m" and middle < 1 else (1, facts.scene.unit)
-    text = (
-        f"The ground sample distance (GSD) is {number(factor * middle)} {unit}: the median size of a pixel at the tie "
-        f"points. Nine in ten of them have {number(factor * low)} to {number(factor * high)} {unit}."
-    )
-    metres = facts.outcome.problem.frame.metres_per_unit
-    errors = {
-        "RMSE at the check points": facts.errors[facts.check],
-        "RMS residual at the control points": facts.kept(facts.errors)[~facts.check],
-        "RMS leave-one-out error of the control": facts.kept(facts.left_out)[~facts.check],
-    }
-    amounts = {} if facts.free else {name: _rms(own) for name, own in errors.items()}
-    if facts.statistics:
-        amounts["RMS standard deviation of the points"] = facts.sites.rms_sigma
-    rows = []
-    for name, amount in amounts.items():
-        x, y, z = amount * metres / (middle * metres[0])
-        if np.isfinite([x, y, z]).any():
-            rows.append([name, *(fixed(value, 2) for value in (x, y, np.hypot(x, y), z))])
-    return join(tag("p", text), table("Errors in units of the GSD", ["", "X", "Y", "Horizontal", "Z"], rows))
 
 
 def overlaps(footprints: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -92,7 +63,8 @@ def overlaps(footprints: np.ndarray, places: np.ndarray) -> np.ndarray:
     return count
 
 
-def _overlap_map(facts: Facts) -> Html | None:
+def overlap_map(facts: Facts) -> tuple[Chart, float, int] | None:
+    """With the share of the covered ground that is in three photos, and the median number of photos."""
     scene = facts.scene
     if not len(scene.footprints):
         return None
@@ -103,17 +75,9 @@ def _overlap_map(facts: Facts) -> Html | None:
     if not count.any():
         return None
     chart, step = maps.blank_map(facts, covered=True), int(np.ceil(np.percentile(count[count > 0], 90) / len(RAMP)))
-    colour = chart.classes(count, step, "Photos that cover the ground")
-    side = cell * chart.inner / (chart.x.high - chart.x.low)
-    for at, own in enumerate(RAMP):
-        chart.dots(chart.at(places[colour == at]), own, side + 0.4, square=True)
+    chart.cells(chart.at(places), chart.classes(count, step, "Photos that cover the ground"), cell * chart.scale)
     _centres(chart, facts)
-    caption = (
-        f"Of the covered ground, {(count >= 3).sum() / (count > 0).sum():.0%} is in at least three photos, and the "
-        f"median is {counted(int(np.median(count[count > 0])), 'photo')}. Footprints are taken at the median "
-        "height of the ground, so hills have less overlap than is shown."
-    )
-    return figure("overlap-map", "Overlap", caption, chart)
+    return chart, (count >= 3).sum() / (count > 0).sum(), int(np.median(count[count > 0]))
 
 
 def _centres(chart: Chart, facts: Facts) -> None:
@@ -122,8 +86,8 @@ def _centres(chart: Chart, facts: Facts) -> None:
         chart.entries.append((Mark("dot", INK), "projection centre"))
 
 
-def _tie_map(facts: Facts) -> Html | None:
-    """Lines between the stations; or, where those would be too many to tell apart, each station's sum."""
+def tie_map(facts: Facts) -> tuple[Chart, bool] | None:
+    """Lines between the stations, and True; or, where those would be too many to tell apart, each station's sum."""
     selection = facts.outcome.problem.selection
     links = sparse.triu(selection.ties, 1, "coo")
     if not links.nnz:
@@ -136,7 +100,6 @@ def _tie_map(facts: Facts) -> Html | None:
             ends = np.stack([links.row[colour == at], links.col[colour == at]], axis=1)
             chart.path(pixels[ends], own, stroke_width=0.6 + 0.2 * at)
         _centres(chart, facts)
-        caption = "A line joins two photos that share points. Where only pale lines cross a seam, the block can bend."
     else:
         shared = np.bincount(np.append(links.row, links.col), np.tile(links.data, 2), len(pixels))
         colour = chart.colours(shared, "Tie points shared, summed over a photo's partners")
@@ -146,9 +109,4 @@ def _tie_map(facts: Facts) -> Html | None:
         drawn = weakest_first[np.unique(pixels[weakest_first] // side, axis=0, return_index=True)[1]]
         for at, own in enumerate(RAMP):
             chart.dots(pixels[drawn[colour[drawn] == at]], own, side)
-        caption = "Each dot is a photo, or the weakest of those that lie there. Pale ones are weakly tied."
-    return figure("tie-map", "Tie strength", f"{caption} Points are counted before blunders are removed.", chart)
-
-
-def section(facts: Facts) -> Html:
-    return join(_resolution(facts), figures(_overlap_map(facts), _tie_map(facts))) if facts.scene.aerial else Html()
+    return chart, links.nnz <= _MOST_LINKS

@@ -8,8 +8,10 @@ import numpy as np
 
 from blocks.block import Block
 from blocks.names import Names
+from bundle.findings import Finding
 from bundle.report.digest import Fit, Sites, gather_fit, gather_sites
 from bundle.report.scene import Scene, make_scene
+from bundle.results.accuracy import removed_coordinates
 from bundle.results.outcome import Outcome
 from bundle.results.tabulated import Tabulated
 
@@ -22,11 +24,6 @@ class Facts:
     scene: Scene
     sites: Sites
     fit: Fit
-    table_format: str
-
-    def file(self, table: str) -> str:
-        """The name of a table's file in the result folder."""
-        return f"{table}.{self.table_format}"
 
     @property
     def block(self) -> Block:
@@ -37,11 +34,6 @@ class Facts:
         return self.outcome.tests is not None
 
     @property
-    def modelled(self) -> bool:
-        """Whether the standard deviations allow for systematic errors."""
-        return self.outcome.doubt is not None
-
-    @property
     def tested(self) -> bool:
         return self.statistics and self.result.redundancy > 0
 
@@ -50,9 +42,18 @@ class Facts:
         return self.outcome.problem.selection.free_network
 
     @cached_property
+    def findings(self) -> list[Finding]:
+        return [Finding.of_shown(shown) for shown in self.result.findings]
+
+    @cached_property
     def check(self) -> np.ndarray:
         """A mask of the result's control table, whose rows `errors` and `left_out` have too."""
         return self.result.control["role"] == "check"
+
+    @cached_property
+    def missed(self) -> np.ndarray:
+        names = (self.summary["check_points"] or {}).get("missed", [])
+        return Names(names).find(self.result.control["point"]) >= 0
 
     @cached_property
     def errors(self) -> np.ndarray:
@@ -64,24 +65,10 @@ class Facts:
 
     @cached_property
     def removed(self) -> np.ndarray:
-        """The control coordinates that were taken out. Their errors would swamp every mean and every map."""
-        table, mask = self.result.blunders, np.zeros(self.errors.shape, bool)
-        gone = (table["kind"] == "control") & (table["action"] == "removed")
-        rows = Names(self.result.control["point"]).find(table["point"][gone])
-        axes = np.array(["XYZ".index(axis) for axis in table["component"][gone]], int)
-        mask[rows[rows >= 0], axes[rows >= 0]] = True
-        return mask
+        return removed_coordinates(self.result.control, self.result.blunders)
 
     def kept(self, errors: np.ndarray) -> np.ndarray:
         return np.where(self.removed, np.nan, errors)
-
-    @cached_property
-    def far_off(self) -> np.ndarray:
-        """The check points' errors that neither the adjustment's precision nor the survey's explains."""
-        table, control = self.result.control, self.block.control
-        stated = np.nan_to_num(control.sigma[control.names.find(table["point"])])
-        allowed = self.outcome.critical * np.hypot(table.array("sigma_X", "sigma_Y", "sigma_Z"), stated)
-        return (np.abs(self.errors) > allowed) & self.check[:, None] & (not self.free)
 
     @cached_property
     def photo_sigma0(self) -> np.ndarray:
@@ -94,18 +81,13 @@ class Facts:
     def hidden_share(self) -> float:
         return float(self.fit.site_hidden.sum() / max(self.fit.site_count.sum(), 1))
 
-    def image_rms(self, camera: int) -> float:
-        """Of one coordinate."""
-        own = self.block.photos.camera == camera
+    def image_rms(self, camera: int | None = None) -> float:
+        """Of one coordinate, in the photos of one camera or of all."""
+        own = slice(None) if camera is None else self.block.photos.camera == camera
         return float(np.sqrt(self.fit.photo_squares[own].sum() / max(2 * self.fit.photo_count[own].sum(), 1)))
 
-    def systematic_cells(self, camera: int) -> np.ndarray:
-        """Where the mean residual is one that chance gives once in a thousand: χ² with two degrees of freedom."""
-        count, x, y, xx, yy = self.fit.planes[camera]
-        return (count >= 5) & (x**2 / np.maximum(xx, 1e-300) + y**2 / np.maximum(yy, 1e-300) > 13.82)
 
-
-def gather(result: Tabulated, outcome: Outcome, table_format: str = "csv") -> Facts:
+def gather(result: Tabulated, outcome: Outcome) -> Facts:
     summary, scene = result.summary, make_scene(result, outcome)
     sites = gather_sites(outcome, scene, summary["points"])
-    return Facts(result, outcome, summary, scene, sites, gather_fit(outcome, scene, sites), table_format)
+    return Facts(result, outcome, summary, scene, sites, gather_fit(outcome, scene, sites))

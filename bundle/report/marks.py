@@ -41,6 +41,10 @@ class Mark:
             stroke_width=1.5 if lines else 0.6,
         )
 
+    def sample(self) -> Html:
+        """For a legend."""
+        return tag("svg", self.at(np.array([[8.0, 8.0]])), width=16, height=16)
+
 
 CONTROL, HEIGHT, CHECK = Mark("triangle", INK), Mark("ring", INK, True), Mark("square", RED)
 SERIES = tuple(
@@ -49,9 +53,3 @@ SERIES = tuple(
         ("dot", "square", "triangle", "diamond") * 2, (BLUE, RED, GREEN, PURPLE, ORANGE, INK, SKY, GREY), strict=True
     )
 )
-
-
-def legend(entries: list[tuple[Mark, str]]) -> Html:
-    middle = np.array([[8.0, 8.0]])
-    items = (tag("span", tag("svg", mark.at(middle), width=16, height=16), text) for mark, text in entries)
-    return tag("div", items, class_="legend") if entries else Html()

@@ -1,31 +1,68 @@
 """HTML in which text stays text: only what is already `Html` goes in unescaped."""
 
+import base64
+import hashlib
 from collections.abc import Iterable, Sequence
+from functools import cache
 from html import escape
 from math import floor, isfinite, log10
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
+from markupsafe import Markup as Html
+
+from bundle.wording import counted, in_words
+
 EMPTY = "–"
-# The page has no script and loads nothing; this makes the browser hold it to that.
-_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
+_TEMPLATES = Path(__file__).with_name("templates")
+
+listed = in_words
 
 
-class Html(str):
-    """Markup that is safe as it stands."""
+@cache
+def templates() -> Environment:
+    made = Environment(
+        loader=FileSystemLoader(_TEMPLATES),
+        autoescape=True,
+        undefined=StrictUndefined,
+    )
+    filters: tuple[Any, ...] = (
+        counted,
+        in_words,
+        fixed,
+        all_fixed,
+        number,
+        percent,
+        whole,
+        places,
+        with_sigma,
+        flagged,
+    )
+    made.filters |= {function.__name__: function for function in filters}
+    style, script = (Html((_TEMPLATES / name).read_text("utf-8")) for name in ("style.css", "sorting.js"))
+    checksum = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    made.globals |= {"style": style, "script": script, "script_checksum": checksum, "EMPTY": EMPTY, "zip": zip}
+    return made
 
 
-def join(*parts: Any) -> Html:
+def parts() -> Any:
+    """The macros of parts.html."""
+    return templates().get_template("parts.html").module
+
+
+def join(*pieces: Any) -> Html:
     """Text, markup and iterables of them, end to end. None is nothing."""
-    return Html("".join(map(_markup, parts)))
+    return Html("".join(map(_markup, pieces)))
 
 
-def _markup(part: Any) -> str:
-    if isinstance(part, Html):
-        return part
-    if isinstance(part, Iterable) and not isinstance(part, str):
-        return join(*part)
-    return "" if part is None else escape(str(part))
+def _markup(piece: Any) -> str:
+    if isinstance(piece, Html):
+        return piece
+    if isinstance(piece, Iterable) and not isinstance(piece, str):
+        return join(*piece)
+    return "" if piece is None else escape(str(piece))
 
 
 def tag(name: str, /, *content: Any, **attributes: Any) -> Html:
@@ -49,30 +86,12 @@ def flagged(text: str, condition: Any) -> str:
 
 def table(caption: str, header: Sequence[str], rows: Iterable[Sequence[Any]], text: int = 1, remark: str = "") -> Html:
     """The first `text` columns are words, and the rest are numbers. A table with no rows is left out."""
-
-    def line(cell: str, values: Sequence[Any]) -> Html:
-        cells = (tag(cell, v, class_=_text_class(v) if at < text else None) for at, v in enumerate(values))
-        return join(tag("tr", cells), "\n")
-
-    if not (body := [line("td", row) for row in rows]):
-        return Html()
-    grid = tag("table", tag("caption", caption), tag("thead", line("th", header)), tag("tbody", body))
-    return tag("div", grid, note(remark) if remark else None, class_="table short" if len(body) <= 20 else "table")
-
-
-def _text_class(value: Any) -> str:
-    """A name that is broken over two lines reads as another name, so only a long one may be."""
-    return "t whole" if len(str(value)) <= 16 and " " not in str(value) else "t"
+    body = join(parts().row(row[:text], row[text:]) for row in rows)
+    return parts().table(caption, header[:text], header[text:], remark, caller=lambda: body)
 
 
 def document(title: str, *body: Any) -> str:
-    style = Path(__file__).with_name("style.css").read_text("utf-8")
-    head = (
-        '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
-        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}"><link rel="icon" href="data:,">'
-        f"{tag('title', title)}<style>{style}</style>"
-    )
-    return f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head>\n{tag("body", *body)}</html>\n'
+    return templates().get_template("document.html").render(title=title, body=join(*body))
 
 
 def decimals(size: float, digits: int = 3) -> int:
@@ -80,10 +99,24 @@ def decimals(size: float, digits: int = 3) -> int:
     return min(max(digits - 1 - floor(log10(abs(size))), 0), 15) if isfinite(size) and size else digits
 
 
+def places(values: np.ndarray) -> int:
+    """One number of decimals for a whole table."""
+    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    return min(decimals(float(np.percentile(sizes, 30)), 2), 8) if len(sizes) else 3
+
+
 def fixed(value: float | None, places: int, signed: bool = False) -> str:
     if value is None or not isfinite(value):
         return EMPTY
     return f"{value:{'+' if signed else ''}z,.{places}f}".replace("-", "−")
+
+
+def all_fixed(values: Iterable[float | None], places: int, signed: bool = False) -> list[str]:
+    return [fixed(value, places, signed) for value in values]
+
+
+def whole(value: float | None) -> str:
+    return fixed(value, 0)
 
 
 def number(value: float | None, digits: int = 3) -> str:
@@ -94,9 +127,15 @@ def number(value: float | None, digits: int = 3) -> str:
     return fixed(value, decimals(value, digits)) if value else "0"
 
 
+def with_sigma(value: float, sigma: float) -> list[str]:
+    """Both, with the value to the second digit of its standard deviation."""
+    if not sigma > 0:
+        return [f"{value:.8g}".replace("-", "−"), "held" if sigma == 0 else EMPTY]
+    if sigma < 1e-6:
+        digits = floor(log10(abs(value) or sigma)) - floor(log10(sigma)) + 2
+        return [number(value, min(max(digits, 2), 12)), number(sigma, 2)]
+    return [fixed(value, decimals(sigma, 2)), fixed(sigma, decimals(sigma, 2))]
+
+
 def percent(share: float) -> str:
     return f"{number(100 * share, 2)}%"
-
-
-def listed(words: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))

@@ -1,28 +1,24 @@
 """The figures that are not maps: the histogram, the image planes, the navigation and the convergence."""
 
 from itertools import pairwise
-from math import erf
 
 import numpy as np
 
 from bundle.model.observations.attitude import CONVENTIONS
-from bundle.report.chart import FULL, HALF, Axis, Chart, figure
+from bundle.report.chart import FULL, HALF, Axis, Chart
 from bundle.report.digest import BIN, REACH
 from bundle.report.facts import Facts
 from bundle.report.marks import BLUE, GREY, INK, RED, SKY, Mark
-from bundle.report.markup import Html, number, percent
 from bundle.results.accuracy import mean_of
 
 _MOST_LEGIBLE = 400  # photos along one axis
 _LONGEST = 45  # pixels, of an arrow in the image
 
 
-def histogram(facts: Facts) -> Html | None:
+def histogram(facts: Facts) -> Chart:
     counts, critical = facts.fit.histogram, facts.outcome.critical
-    if not (total := counts.sum()):
-        return None
     edges, w = np.linspace(-REACH, REACH, len(counts) + 1), np.linspace(-REACH, REACH, 121)
-    shares, normal = 100 * counts / total, 100 * BIN * np.exp(-(w**2) / 2) / np.sqrt(2 * np.pi)
+    shares, normal = 100 * counts / counts.sum(), 100 * BIN * np.exp(-(w**2) / 2) / np.sqrt(2 * np.pi)
     up = Axis.around([*shares, *normal], f"Share in each step of {BIN} (%)", zero=True)
     chart = Chart(Axis(-REACH, REACH, "Standardised residual w (no unit)"), up)
     outline = chart.at(edges.repeat(2), np.r_[0, shares.repeat(2), 0])
@@ -31,51 +27,49 @@ def histogram(facts: Facts) -> Html | None:
     for side in (-critical, critical):
         chart.upright(side, stroke_dasharray="4 3")
     chart.entries += [(Mark("square", SKY), "image coordinates in use"), (Mark("line", INK), "normal curve")]
-    caption = (
-        f"Of {total:,.0f} values, {percent(facts.fit.beyond_three / total)} lie beyond ±3, where the normal curve has "
-        f"{percent(1 - erf(3 / 2**0.5))}. The dashes mark ±{critical:g}, and the end bars hold all "
-        f"beyond ±{REACH:g}."
-    )
-    return figure("histogram", "Standardised residuals", caption, chart)
+    return chart
 
 
-def image_planes(facts: Facts) -> list[Html]:
-    made, cameras = [], list(facts.block.cameras.items())
-    for at, (count, *sums) in facts.fit.planes.items():
-        (name, camera), unit, frame = cameras[at], facts.scene.image_units[at], facts.scene.frames[at]
-        low, size, down = frame[:2], frame[2:] - frame[:2], camera.from_corner
+def _beyond_chance(plane: np.ndarray) -> np.ndarray:
+    """Where the mean residual is one that chance gives once in a thousand: χ² with two degrees of freedom."""
+    count, x, y, xx, yy = plane
+    return (count >= 5) & (x**2 / np.maximum(xx, 1e-300) + y**2 / np.maximum(yy, 1e-300) > 13.82)
+
+
+def image_planes(facts: Facts) -> dict[int, Chart]:
+    """By the cameras' numbers."""
+    made, cameras = {}, list(facts.block.cameras.values())
+    for at, plane in facts.fit.planes.items():
+        (count, *sums), unit, frame = plane, facts.scene.image_units[at], facts.scene.frames[at]
+        low, size, down = frame[:2], frame[2:] - frame[:2], cameras[at].from_corner
         ticks = [Axis(frame[i], frame[i + 2]).ticks(4) for i in (0, 1)]
         x, y = (Axis(frame[i], frame[i + 2], f"{'xy'[i]} ({unit})", named=ticks[i]) for i in (0, 1))
         width = FULL if len(facts.fit.planes) == 1 and size[0] > size[1] else HALF
-        chart = Chart.to_scale(x, y, width, 420, down, margin=_LONGEST / 2 + 2)
+        chart = Chart.to_scale(x, y, width, 360, down, margin=_LONGEST / 2 + 2)
         chart.path([chart.at(frame[[0, 1, 2, 1, 2, 3, 0, 3]].reshape(4, 2))], INK, close=True, fill="#f7f9fb")
         rows, columns = np.nonzero(count >= min(5, count.max()) if count.any() else count)
         if not len(rows):
             continue
         centres = chart.at(low + size * (np.c_[columns, rows] + 0.5) / count.shape[::-1])
         means = (np.stack(sums[:2], axis=-1) / np.maximum(count, 1)[:, :, None])[rows, columns]
-        cell = size[0] / count.shape[1] * chart.inner / (chart.x.high - chart.x.low)
+        cell = size[0] / count.shape[1] * chart.scale
         steps = (
             means
             * (1, 1 if down else -1)
             * chart.vector_scale(float(np.hypot(*means.T).max()), min(cell, _LONGEST), unit)
         )
-        clear = facts.systematic_cells(at)[rows, columns]
+        clear = _beyond_chance(plane)[rows, columns]
         chart.dots(centres, GREY, 2.5)
         chart.arrows(centres[~clear], steps[~clear], BLUE)
         chart.arrows(centres[clear], steps[clear], RED)
         chart.entries.append((Mark("line", BLUE), "mean residual"))
         chart.marks(centres[clear], Mark("dot", RED), "more than chance explains")
-        caption = (
-            f"Means over all photos, in cells with enough measurements. The RMS of one coordinate is "
-            f"{number(facts.image_rms(at))} {unit}. A smooth pattern is an error that the camera model "
-            "does not take up."
-        )
-        made.append(figure(f"image-plane-{at + 1}", f"Mean residuals over the image of “{name}”", caption, chart))
+        made[at] = chart
     return made
 
 
-def navigation_plots(facts: Facts) -> list[Html]:
+def navigation_plots(facts: Facts) -> list[tuple[str, list[Chart], list[Chart]]]:
+    """For the positions and the attitudes: all strips, and where those are too many to read, the four worst."""
     table, photos = facts.result.navigation, facts.block.photos
     if not len(table):
         return []
@@ -85,29 +79,18 @@ def navigation_plots(facts: Facts) -> list[Html]:
     strips = [(name, rows[rows >= 0]) for name, rows in strips if (rows >= 0).any()]
     angles, made = CONVENTIONS[facts.block.navigation.convention].names, []
     angle_unit = {"degrees": "°", "radians": "rad"}.get(facts.block.angles, facts.block.angles)
-    caption = (
-        "Adjusted minus observed, with each strip's photos in order. A step between strips calls for a shift, and a "
-        "slope within one for a drift."
-    )
     for kind, names, units in (("position", "XYZ", facts.scene.units), ("attitude", angles, [angle_unit] * 3)):
         if np.isnan(values := table.array(*(f"d{name}" for name in names))).all():
             continue
         removed = np.isfinite(values) & np.isnan(table.array(*(f"r{name}" for name in names))) & facts.statistics
         titles = [f"{name} ({unit})" for name, unit in zip(names, units, strict=True)]
-        text = (
-            caption
-            if kind == "position"
-            else "A constant offset, or one that turns with the strips, calls for a boresight."
-        )
-        charts = _along_strips(strips, values, removed, titles)
-        made.append(figure(f"navigation-{kind}", f"Navigation residuals along each strip: {kind}", text, *charts))
+        worst = []
         if len(table) > _MOST_LEGIBLE and len(strips) > 4:
             squares = np.where(removed, np.nan, values) ** 2
             squares /= np.maximum(mean_of(squares), 1e-300)
             sizes = np.array([np.nansum(squares[rows]) / len(rows) for _, rows in strips])
-            charts = _along_strips([strips[at] for at in np.sort(np.argsort(-sizes)[:4])], values, removed, titles)
-            text = "The same, enlarged for the strips with the largest residuals."
-            made.append(figure(f"navigation-{kind}-worst", f"The four strips that fit worst: {kind}", text, *charts))
+            worst = _along_strips([strips[at] for at in np.sort(np.argsort(-sizes)[:4])], values, removed, titles)
+        made.append((kind, _along_strips(strips, values, removed, titles), worst))
     return made
 
 
@@ -122,7 +105,7 @@ def _along_strips(
         v, gone, last = values[rows, axis], removed[rows, axis], axis == shown[-1]
         reach = 1.2 * float(np.abs(np.nan_to_num(v[~gone])).max(initial=0)) or 1.0
         across = Axis(0, len(rows), "Strip" if last else "", named=ticks if last else [])
-        chart = Chart(across, Axis(-reach, reach, titles[axis]), FULL, 96, left=84)
+        chart = Chart(across, Axis(-reach, reach, titles[axis]), FULL, 84, left=84)
         bands = (
             chart.at(ends[[at, at + 1, at + 1, at]], reach * np.array([-1, -1, 1, 1]))
             for at in range(1, len(strips), 2)
@@ -139,16 +122,13 @@ def _along_strips(
     return charts
 
 
-def convergence(facts: Facts) -> Html | None:
+def convergence(facts: Facts) -> Chart:
     history, redundancy = facts.summary["history"], facts.result.redundancy
-    if not history:
-        return None
     x, y = np.arange(1.0, len(history) + 1), np.array([step["sum_of_squares"] for step in history], float)
     y = np.maximum(y, 1e-12)  # an exact fit has no logarithm
     ticks = [(float(at), f"{at:.0f}") for at in x[:: len(x) // 12 + 1]]
     up = Axis.around([*y, 0.8 * redundancy, 1.25 * redundancy], "Weighted sum of squares (no unit)", log=True)
     chart = Chart(Axis(0.5, len(x) + 0.5, "Iteration", named=ticks), up)
-    caption = f"After each iteration, on a logarithmic scale. It ended because {facts.result.stopped}."
     if redundancy > 0:
         chart.level(redundancy, stroke_width=1.5)
         chart.entries.append((Mark("line", GREY), "expected if the sigmas are right"))
@@ -159,5 +139,4 @@ def convergence(facts: Facts) -> Html | None:
     chart.path([pixels], BLUE, stroke_width=1.5)
     chart.marks(pixels[taken], Mark("dot", BLUE), "step taken")
     chart.marks(pixels[~taken], Mark("cross", RED), "step refused")
-    caption += " Dashes mark where the observations or their weights changed." * bool(rounds)
-    return figure("convergence", "Convergence", caption, chart)
+    return chart

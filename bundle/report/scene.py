@@ -9,7 +9,6 @@ from bundle.model.problem import Problem
 from bundle.report.chart import Gaps, closed
 from bundle.results.outcome import Outcome
 from bundle.results.tabulated import Tabulated
-from bundle.wording import length_unit
 
 _SAMPLE = 20_000
 
@@ -92,11 +91,10 @@ def make_scene(result: Tabulated, outcome: Outcome) -> Scene:
         shown = np.vstack([_without_strays(sample), surveyed])[:, plane]
     across, along = (_gaps(covered[:, axis], least) if apart else () for axis in (0, 1))
     pad = 0.06 * max(np.ptp(closed(shown[:, 0], across)), np.ptp(closed(shown[:, 1], along))) or 1.0
-    metres = problem.frame.metres_per_unit
     return Scene(
         (plane[0], plane[1], out),
         bool(aerial),
-        tuple(length_unit(size, block.crs) for size in metres),
+        tuple(result.summary["lengths"]),
         shown.min(axis=0) - pad,
         shown.max(axis=0) + pad,
         np.array([covered.min(axis=0) - pad / 2, covered.max(axis=0) + pad / 2]),

@@ -16,17 +16,16 @@ from bundle.model.unknowns.camera import Cameras
 from bundle.model.unknowns.point import Points
 from bundle.results.outcome import Outcome
 from bundle.results.table import Table
-from bundle.wording import counted, first_few, length_unit
+from bundle.wording import counted, figure, first_few, length_units
 
+_CHECK_THE_SURVEY = "Check the survey of those points, and their marks in the photos."
 _CORRELATED = 0.95
 _BEYOND_CHANCE = 2.0  # sigmas past the critical value, which noise does not reach among a hundred million
 _ON_ANOTHER = 0.05  # of a mark's distance from its own point: it is that near another by no chance
 _POORLY_KNOWN = 20.0  # image sigmas by which one standard deviation of a parameter moves the typical measurement
 
 
-def remarks(
-    outcome: Outcome, blunders: Table, control: Table, correlations: Table, eliminating: bool
-) -> Iterator[Finding]:
+def remarks(outcome: Outcome, blunders: Table, correlations: Table, eliminating: bool) -> Iterator[Finding]:
     yield from (entry.finding() for entry in outcome.points_aside)
     if len(far := outcome.collection.far_points):
         yield Finding(
@@ -45,15 +44,8 @@ def remarks(
         )
     if outcome.tests is not None:
         yield from _blunders(outcome, blunders, eliminating)
-        yield from _check_points(outcome, control)
         yield from _correlations(outcome, correlations)
     yield from undeclared_rigs(outcome.problem.block, outcome.problem.selection.photos, outcome.problem.photos)
-
-
-def _unit(outcome: Outcome) -> str:
-    """Of lengths, after a space, if the block says what it is."""
-    crs = outcome.problem.block.crs
-    return f" {length_unit(outcome.problem.frame.metres_per_unit[0], crs)}" * (crs is not None)
 
 
 def _blunders(outcome: Outcome, table: Table, eliminating: bool) -> Iterator[Finding]:
@@ -66,7 +58,8 @@ def _blunders(outcome: Outcome, table: Table, eliminating: bool) -> Iterator[Fin
             Severity.WARNING,
             "Control points removed whole, since their measurements and their coordinates disagree: "
             f"{', '.join(names)}.",
-            subjects=tuple(names),
+            _CHECK_THE_SURVEY,
+            tuple(names),
         )
     selection, found = problem.selection, outcome.collection.found
     gone = selection.slot[found.photo[found.findings.removed]]
@@ -75,10 +68,11 @@ def _blunders(outcome: Outcome, table: Table, eliminating: bool) -> Iterator[Fin
         yield from misfitting_stations(problem, outcome.tests.sigma0, removed_of_photos)
     yield from _of_losses(outcome, removed_of_photos)
     yield from _of_marks(outcome)
+    units = length_units(problem.frame.metres_per_unit, problem.block.crs)
     for code, chosen in ((Code.BLUNDERS_REMOVED, removed), (Code.BLUNDERS_KEPT, ~removed)):
         for title, one in outcome.tested_kinds.items():
             if len(rows := np.flatnonzero(chosen & (kind == title))):
-                yield from _of_survey(table, rows, one, code, _unit(outcome))
+                yield from _of_survey(table, rows, one, code, units)
     weighed_down = np.zeros(len(removed), bool)
     weighed_down[: len(found.point)] = problem.selection.tie_points[found.point] & (problem.weights.loss == TAIL)
     if eliminating and (kept := ~removed & ~weighed_down).any():
@@ -105,7 +99,7 @@ def _of_marks(outcome: Outcome) -> Iterator[Finding]:
     if entries:
         statement = f"Marks removed as blunders: {first_few(sorted(entries, key=lambda one: one[-1] != ')'), 8)}."
         subjects = tuple(dict.fromkeys(names.take(retained.point[rays.at[wrong]])))
-        yield Finding(Code.MARKS, Severity.WARNING, statement, subjects=subjects)
+        yield Finding(Code.MARKS, Severity.WARNING, statement, "Mark those points again.", subjects)
 
 
 def _of_losses(outcome: Outcome, removed_of_photos: np.ndarray) -> Iterator[Finding]:
@@ -125,19 +119,25 @@ def _of_losses(outcome: Outcome, removed_of_photos: np.ndarray) -> Iterator[Find
             )
 
 
-def _of_survey(table: Table, rows: np.ndarray, kind: Observation, code: Code, unit: str) -> Iterator[Finding]:
+def _of_survey(
+    table: Table, rows: np.ndarray, kind: Observation, code: Code, units: tuple[str, ...]
+) -> Iterator[Finding]:
     """What belongs to photos may be much, and is counted. Anything else is listed with its estimated error."""
     action = "removed as blunders" if code is Code.BLUNDERS_REMOVED else "suspect, but kept"
     if "photo" in kind.name_columns:
+        action = action.replace("blunders", "a blunder") if len(rows) == 1 else action
         photos = Names(dict.fromkeys(table["photo"][rows]))
         statement = f"{counted(len(rows), kind.noun)} {action}, in {photos.listing(np.arange(len(photos)))}."
         yield Finding(code, Severity.WARNING, statement, subjects=tuple(photos))
     elif len(rows := rows[np.isfinite(table["estimate"][rows])]):
         names = (" to ".join(table[column][row] for column in kind.name_columns) for row in rows)
         entries = zip(table["component"][rows], names, table["estimate"][rows], strict=True)
-        listing = ", ".join(f"{part} of {name} ({error:+.3g}{unit})" for part, name, error in entries)
+        listing = ", ".join(
+            f"{part} of {name} ({figure(error, True)} {units[2 if part in ('Z', 'height') else 0]})"
+            for part, name, error in sorted(entries, key=lambda entry: -abs(entry[2]))
+        )
         statement = f"{kind.noun.capitalize()}s {action}: {listing}."
-        yield Finding(code, Severity.WARNING, statement, subjects=_named_in(table, rows, kind.name_columns))
+        yield Finding(code, Severity.WARNING, statement, _CHECK_THE_SURVEY, _named_in(table, rows, kind.name_columns))
 
 
 def _kept(table: Table, kept: np.ndarray, severity: Severity) -> Finding:
@@ -155,28 +155,6 @@ def _named_in(table: Table, rows: np.ndarray, columns: Iterable[str]) -> tuple[s
     """Each name in these cells, once."""
     cells = np.column_stack([table[column][rows] for column in columns])
     return tuple(filter(None, dict.fromkeys(cells.flat)))
-
-
-def _check_points(outcome: Outcome, table: Table) -> Iterator[Finding]:
-    control = outcome.problem.block.control
-    rows = control.names.find(table["point"])
-    errors, sigma = (
-        table.array("dX", "dY", "dZ"),
-        np.hypot(table.array("sigma_X", "sigma_Y", "sigma_Z"), np.nan_to_num(control.sigma[rows])),
-    )
-    far = (np.abs(errors) > outcome.critical * sigma) & control.check[rows, None]
-    if far.any() and not outcome.problem.selection.free_network:
-        entries = []
-        for row in np.flatnonzero(far.any(axis=1)):
-            offsets = (f"d{'XYZ'[at]} {errors[row, at]:+.3g}{_unit(outcome)}" for at in np.flatnonzero(far[row]))
-            entries.append(f"{table['point'][row]} ({', '.join(offsets)})")
-        more = f" and {len(entries) - 12} more" * (len(entries) > 12)
-        beyond_chance = (np.abs(errors) > (outcome.critical + 1) * sigma)[
-            far
-        ].any()  # of so many, one may pass the limit
-        text = f"Check points that are farther off than their precision allows: {', '.join(entries[:12])}{more}."
-        severity = Severity.DOUBT if beyond_chance else Severity.WARNING
-        yield Finding(Code.CHECK_POINTS, severity, text, subjects=tuple(table["point"][far.any(axis=1)]))
 
 
 def _correlations(outcome: Outcome, table: Table) -> Iterator[Finding]:

@@ -40,6 +40,8 @@ def adjust(block: Block, *, progress: Progress | None = None, **options: Any) ->
         resume=False           go on from the checkpoint in scratch
         threads=None           all cores
         scheduler=None         the address of a Dask scheduler
+        title=None             of the report
+        accuracy=None          (H, V): the RMSE in plan and in height that the check points must show
 
     `shift`, `drift`, `lever_arm`, `boresight`, `lag`, `stretches`, `navigation="none"`, `estimate`, `readout` and
     `affinity` are as for `read`.

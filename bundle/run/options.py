@@ -44,8 +44,16 @@ class Options:
     scheduler: str | None = None
     mend: str | None = None
     """The default is "auto", but "none" where blunders are only reported."""
+    title: str | None = None
+    """Of the report."""
+    accuracy: Any = None
+    """The RMSE in plan and in height that the job must meet: two numbers, or "H,V"."""
 
     def __post_init__(self) -> None:
+        if self.accuracy is not None:
+            object.__setattr__(self, "accuracy", accuracy_class(self.accuracy))
+        if self.title is not None and not (isinstance(self.title, str) and _is_unicode(self.title)):
+            raise InputError(f"title is {self.title!r}; give a text, in UTF-8")
         choose("solver", self.solver, SOLVERS)
         choose("blunders", self.blunders, BLUNDERS)
         choose("loss", self.loss, LOSSES)
@@ -116,7 +124,8 @@ class Options:
         for item in fields(self):
             value, flag = shown[item.name], "--" + item.name.replace("_", "-")
             if getattr(self, item.name) is not None and value != item.default and item.name not in unsaid:
-                words += [flag] if value is True else [flag, ",".join(value) if isinstance(value, list) else str(value)]
+                parts = value if isinstance(value, list) else [value]
+                words += [flag] if value is True else [flag, ",".join(map(str, parts))]
         return shlex.join(words)
 
 
@@ -125,7 +134,26 @@ def _shown(value: Any) -> Any:
         return value
     if isinstance(value, PathLike):
         return str(value)
-    return "a function" if callable(value) else list(map(str, value))
+    return "a function" if callable(value) else [one if isinstance(one, float) else str(one) for one in value]
+
+
+def _is_unicode(text: str) -> bool:
+    """A command's argument in another encoding arrives with lone surrogates, which no file can hold."""
+    return text.encode(errors="replace").decode() == text
+
+
+def accuracy_class(given: Any) -> tuple[float, float]:
+    """From two numbers, or from "H,V"."""
+    try:
+        plan, height = map(float, given.split(",") if isinstance(given, str) else given)
+    except (TypeError, ValueError):
+        plan = height = 0.0
+    if not all(0 < size < float("inf") for size in (plan, height)):
+        raise InputError(
+            f"accuracy is {given!r}; give the RMSE in plan and in height, in the unit of the coordinates and above 0, "
+            "such as 0.05,0.1"
+        )
+    return plan, height
 
 
 def choose(name: str, value: Any, choices: Sequence[str]) -> None:

@@ -21,19 +21,21 @@ from bundle.factor import rank
 from bundle.findings import Code, Finding, Severity
 from bundle.hypotheses.descriptions import Mended, totals
 from bundle.hypotheses.mends import mended
+from bundle.model.losses import TAIL
 from bundle.molnar.snooping import Snoop
-from bundle.noise.components import global_test, variance_components
+from bundle.noise.components import Component, global_test, variance_components
 from bundle.noise.model import Limits, learned
 from bundle.precision.beside import Moves
 from bundle.precision.f_test import FTest
 from bundle.precision.inner import MOST_PARTS, Inner, inner_constraints
 from bundle.results import exposures, folder, site, tables
-from bundle.results.accuracy import check_point_accuracy
+from bundle.results.accuracy import CheckPoints
 from bundle.results.adjusted import adjusted_block
 from bundle.results.collection import collect
 from bundle.results.doubts import doubts
 from bundle.results.film import film_tables
 from bundle.results.inputs import note_sources
+from bundle.results.mends import as_it_came_out
 from bundle.results.noise import noise_model
 from bundle.results.outcome import NO_BEARING, Outcome
 from bundle.results.remarks import remarks
@@ -43,7 +45,7 @@ from bundle.run.state import State
 from bundle.run.task import WayBack
 from bundle.run.workspace import Workspace
 from bundle.solve.minimiser import Ending
-from bundle.wording import counted
+from bundle.wording import counted, length_units
 from storage.budget import peak_memory
 
 if TYPE_CHECKING:
@@ -98,7 +100,8 @@ class Result(Tabulated):
                 with self._journal.phase("report", "Writing report.html"):
                     from bundle.report.page import write_report
 
-                    write_report(self, self._open(needs_statistics=False), draft / "report.html", tables)
+                    outcome, is_capped = self._open(needs_statistics=False), self._workspace.options.cap is not None
+                    write_report(self, outcome, draft / "report.html", tables, with_crops=not is_capped)
             folder.write_json(draft / "summary.json", self.summary | {"tables": tables})
 
     def _telling_progress(self, name: str, table: Table) -> Table:
@@ -255,14 +258,23 @@ def _result(state: State, outcome: Outcome) -> Result:
     correlations = tables.correlations_table(outcome)
     components = [] if tests is None else variance_components(problem, tests.precision, tests.image_redundancy)
     limits = Limits(np.nan, np.zeros(0), 1.0) if tests is None else tests.limits
-    journal.of_the_plan += remarks(outcome, blunders, control, correlations, options.eliminates)
+    cameras, navigation_parameters = tables.cameras_table(outcome), tables.navigation_parameters_table(outcome)
+    made = [as_it_came_out(mend, state.block.cameras, cameras, navigation_parameters) for mend in state.task.mends]
+    reworded = {first.made(): last.made() for first, last in zip(state.task.mends, made, strict=True)}
+    journal.of_the_plan = [reworded.get(finding, finding) for finding in journal.of_the_plan]
+    checks = CheckPoints(outcome, control)
+    journal.of_the_plan += [*remarks(outcome, blunders, correlations, options.eliminates), *checks.findings()]
     journal.of_the_plan += [
         *_of_the_run(state, tests),
         *doubts(outcome, components, state.workspace.options.eliminates, options.reweight),
     ]
     if outcome.site_calibration is not None:
         journal.of_the_plan.append(site.told(outcome.site_calibration, problem.block.angles))
-    mends = {mend.reason: mend for mend in (*state.task.mends, *(one.mend for one in outcome.mends))}
+    mends = {mend.reason: mend for mend in (*made, *(one.mend for one in outcome.mends))}
+    details = _details(state, outcome, blunders, components) | {"check_points": checks.figures()}
+    if (required := state.workspace.options.accuracy) is not None:
+        details["accuracy"] = checks.against(required, failed=journal.verdict()[0] == "failed")
+        journal.of_the_plan.append(checks.finding_on(details["accuracy"]))
     lease, critical = _Lease(state.workspace), options.limit
     verdict, reasons = journal.verdict()
     return Result(
@@ -285,12 +297,12 @@ def _result(state: State, outcome: Outcome) -> Result:
         mends=[mend.shown() for mend in mends.values()],
         photos=tables.photos_table(outcome),
         points=lease.table(lambda: collection.point_batches(scale)),
-        cameras=tables.cameras_table(outcome),
+        cameras=cameras,
         control=control,
         residuals=lease.table(lambda: collection.residual_batches(scale, limits, critical)),
         blunders=blunders,
         navigation=tables.navigation_table(outcome),
-        navigation_parameters=tables.navigation_parameters_table(outcome),
+        navigation_parameters=navigation_parameters,
         effects=tables.effects_table(explanation, corrected),
         correlations=correlations,
         groups=tables.groups_table(components),
@@ -298,7 +310,7 @@ def _result(state: State, outcome: Outcome) -> Result:
         rigs=exposures.rigs_table(outcome),
         deviations=exposures.deviations_table(outcome),
         survey_tables=tables.survey_tables(outcome) | film_tables(outcome.film),
-        _details=_details(state, outcome, blunders, control),
+        _details=details,
         _sources=note_sources(problem.block.sources),
         _outcome=outcome,
         _workspace=state.workspace,
@@ -327,10 +339,18 @@ def _why_it_stopped(state: State) -> str:
     return state.ending.value + after * (state.ending is Ending.TOO_SLOW and not state.task.keep_all)
 
 
-def _details(state: State, outcome: Outcome, blunders: Table, control: Table) -> dict[str, Any]:
+def _estimated_groups(state: State, components: list[Component]) -> list[str]:
+    """Those whose weights come from their own residuals, which then cannot test them."""
+    weights = state.problem.weights
+    has_own_noise = weights.loss == TAIL or len(weights.noise.factors) > 0
+    return [one.group for one in components if one.sigma_factor != 1 or (one.kind is None and has_own_noise)]
+
+
+def _details(state: State, outcome: Outcome, blunders: Table, components: list[Component]) -> dict[str, Any]:
     problem, tests, now = state.problem, outcome.tests, state.problem.now
     removed = Counter(blunders["kind"][blunders["action"] == "removed"])
     of_free_network = "minimal constraints" if outcome.inner is None else "inner constraints"
+    test = None if tests is None else global_test(now.sum_of_squares, now.redundancy)
     return {
         "photos": len(problem.selection.photos),
         "stations": problem.selection.stations,
@@ -339,8 +359,7 @@ def _details(state: State, outcome: Outcome, blunders: Table, control: Table) ->
         "measurements": now.rays,
         "datum": of_free_network if problem.selection.free_network else "control and navigation",
         "datum_defect": int(problem.held.sum()),
-        "global_test": None if tests is None else global_test(now.sum_of_squares, now.redundancy),
-        "check_points": check_point_accuracy(outcome, control),
+        "global_test": test and test | {"estimated": _estimated_groups(state, components)},
         "robust_sigma0": None if tests is None else tests.sigma0,
         "noise": noise_model(problem),
         "rounds": state.elimination.rounds,
@@ -353,6 +372,7 @@ def _details(state: State, outcome: Outcome, blunders: Table, control: Table) ->
         "geoid": problem.block.geoid and Path(problem.block.geoid).name,
         "site_calibration": outcome.site_calibration,
         "angles": problem.block.angles,
+        "lengths": list(length_units(problem.frame.metres_per_unit, problem.block.crs)),
         "options": state.options.shown(),
         "command": outcome.command if state.journal.input_words else None,
         "history": state.history,

@@ -15,12 +15,14 @@ class Page(HTMLParser):
     def __init__(self, path):
         super().__init__()
         self.tags, self.ids, self.links, self.texts, self.tables, self._open = set(), [], [], [], {}, []
+        self.scripts = 0
         self.feed(path.read_text("utf-8"))
-        self.text = " ".join(self.texts)
+        self.text = " ".join("".join(self.texts).split())
 
     def handle_starttag(self, tag, attributes):
         attributes = dict(attributes)
         self.tags.add(tag)
+        self.scripts += tag == "script"
         self.ids += [attributes["id"]] if "id" in attributes else []
         self.links += [attributes[key] for key in ("href", "src") if key in attributes]
         self._open.append(tag)
@@ -39,13 +41,13 @@ class Page(HTMLParser):
             self._rows = self.tables[data] = []
         if {"td", "th"} & set(self._open):
             self._rows[-1][-1] += data
-        if "style" not in self._open:
+        if not {"style", "script"} & set(self._open):
             self.texts.append(data)
 
     def table(self, start):
         """The rows of the table with this caption, by their first cells."""
         (rows,) = (rows for caption, rows in self.tables.items() if caption.startswith(start))
-        return {row[0]: row[1:] for row in rows[1:]}
+        return {row[0]: [cell.strip() for cell in row[1:]] for row in rows[1:]}
 
 
 @pytest.fixture
@@ -92,6 +94,6 @@ def hostile(tmp_path_factory):
         ),
     )
     out = tmp_path_factory.mktemp("hostile") / "out"
-    result = bundle.adjust(block)
+    result = bundle.adjust(block, title=HOSTILE[2] + "</title>{{ 7 * 7 }}", accuracy=(1, 1))
     result.write(out)
     return result, out, Page(out / "report.html"), HOSTILE

@@ -1,10 +1,14 @@
 """The report in a real browser."""
 
 import shutil
+import subprocess
 
+import numpy as np
 import pytest
+from PIL import Image, ImageColor
 
 import bundle
+from bundle.report.marks import RAMP
 from bundle.studies.batch import run_study
 from bundle.studies.study import read_study
 
@@ -67,9 +71,45 @@ def read(browser, file, figures=8):
 def test_the_report_loads_offline_with_no_error_and_no_overlap(browser, hostile):
     _, out, _, names = hostile
     page = read(browser, out / "report.html")
-    assert page.locator("script, img").count() == 0
+    assert page.locator("img").count() == 0 and page.locator("script").count() == 1
     assert names[0] in page.locator("td").all_text_contents()
     assert "=1+1" in page.locator("#block-map text").all_text_contents()
+
+
+def test_a_click_on_a_heading_sorts_by_value_and_keeps_the_total_last(browser, hostile):
+    page = browser.new_page(offline=True)
+    page.goto((hostile[1] / "report.html").as_uri())
+    table = page.locator("table", has=page.locator("caption", has_text="Control points ("))
+    for sign in (1, -1):
+        table.get_by_role("button", name="dZ").click()
+        *cells, _ = table.locator("tbody td:nth-child(4)").all_text_contents()
+        values = [sign * float(cell.replace("−", "-")) for cell in cells]
+        assert values == sorted(values) and values[0] < 0 < values[-1]
+        assert table.locator("tbody tr").last.text_content().startswith("RMS of all")
+    table.get_by_role("button", name="Point").click()
+    names = [name for name in table.locator("tbody td:first-child").all_text_contents() if name.startswith("control")]
+    assert names == sorted(names, key=lambda name: int(name[7:])) and len(names[-1]) > len(names[0])
+
+
+def test_poppler_draws_the_cells_of_every_coloured_map(browser, tmp_path):
+    if shutil.which("pdftoppm") is None:
+        pytest.skip("printing is tested with Poppler's pdftoppm")
+    bundle.adjust(bundle.simulate(strips=2, photos_per_strip=5, points_per_photo=600)[0]).write(tmp_path / "out")
+    page, maps = (
+        browser.new_page(offline=True),
+        ("overlap-map", "precision-plan", "precision-height", "reliability-map"),
+    )
+    page.goto((tmp_path / "out" / "report.html").as_uri())
+    assert all(page.locator(f"#{name} .cells").count() for name in maps)
+    page.set_content("".join(page.locator(f"#{name} > svg").evaluate("svg => svg.outerHTML") for name in maps))
+    page.add_style_tag(content="body > svg { display: block; break-after: page; } svg > g { display: none; }")
+    page.pdf(path=tmp_path / "maps.pdf", format="A5")
+    subprocess.run(["pdftoppm", "-r", "40", tmp_path / "maps.pdf", tmp_path / "map"], check=True)
+    sheets, ramp = sorted(tmp_path.glob("map-*")), np.array([ImageColor.getrgb(colour) for colour in RAMP])
+    shares = [
+        (np.abs(np.asarray(Image.open(one))[:, :, None] - ramp).max(axis=3) < 4).any(axis=2).mean() for one in sheets
+    ]
+    assert len(shares) == len(maps) and min(shares) > 0.05
 
 
 def test_a_studys_page_has_no_overlap_and_every_label(browser, tmp_path):

@@ -30,7 +30,7 @@ def test_the_check_points_errors_are_given_in_ground_pixels(tmp_path, monkeypatc
     height = np.median(result.photos["Z"]) - np.median(result.points["Z"])
     size = float(re.search(r"\(GSD\) is ([\d.]+) units", page)[1])
     assert size == pytest.approx(height * camera.pixel_size / camera.parameters["f"], rel=0.03)
-    cells = re.findall(r"<td>([\d.]+)</td>", page.partition("RMSE at the check points</td>")[2])[:4]
+    cells = re.findall(r"<td>([\d.]+)</td>", page.partition("units of the GSD")[2])[:4]
     expected = [result.summary["check_points"]["rmse"][key] / size for key in "XYHV"]
     assert list(map(float, cells)) == pytest.approx(expected, abs=0.011)
     assert 'id="overlap-map"' in page and ("A line joins" in page) == (most_links == 3000)

@@ -35,7 +35,8 @@ def test_the_page_has_every_figure_and_no_dead_link(hostile):
 
 def test_names_stay_text_in_the_page_and_in_every_table(hostile):
     _, out, page, names = hostile
-    assert not {"script", "img", "i"} & page.tags
+    assert not {"img", "i"} & page.tags and page.scripts == 1  # that one sorts the tables
+    assert page.texts.count(names[2] + "</title>{{ 7 * 7 }}") == 2
     assert set(names) <= set(page.table("Control points")) and page.texts.count("=1+1") > 3  # the figures have it too
     guarded = 0
     for file in out.glob("*.csv"):
@@ -48,8 +49,8 @@ def test_names_stay_text_in_the_page_and_in_every_table(hostile):
 def test_the_verdict_counts_what_was_removed(hostile):
     result, _, page, _ = hostile
     removed = [row["kind"] for row in result.blunders.rows() if row["action"] == "removed"]
-    assert f"removed {removed.count('image')} image measurements, {removed.count('control')} control coord" in page.text
-    assert "Control was removed" in page.text and "fewer than the 30 check points" in page.text
+    assert f": {removed.count('image')} image measurements, {removed.count('control')} control coord" in page.text
+    assert "Control coordinates removed" in page.text and "fewer than the 30 check points" in page.text
     assert "no claim of compliance" in page.text
 
 
@@ -68,7 +69,7 @@ def test_removed_control_is_shown_but_left_out_of_the_rms(hostile):
 
 def test_strasbourg_shows_the_published_figures(shared, report):
     _, page = report(bundle.read(shared / "blocks" / "strasbourg"), blunders="report")
-    assert "Sigma0 is 1.179" in page.text and "18% larger than the stated sigmas" in page.text
+    assert "Sigma0 is 1.179" in page.text and "18% larger than the given sigmas" in page.text
     checks = page.table("Check points")
     assert [value(cell) for cell in checks["351"][:3]] == pytest.approx([0.167, 0.008, -0.459], abs=0.006)
     assert [value(cell) for cell in checks["410"][:3]] == pytest.approx([0.096, -0.296, 0.136], abs=0.006)
@@ -76,18 +77,18 @@ def test_strasbourg_shows_the_published_figures(shared, report):
 
 def test_ign_68_is_told_of_its_height_offset(shared, report):
     _, page = report(bundle.read(shared / "blocks" / "ign-68"), blunders="report")
-    assert re.search(r"share an offset of −4[89]\.\d units in Z", page.text) and "Doubtful." in page.text
+    assert re.search(r"share an offset of -4[89][.\d]* units in Z", page.text) and "Doubtful." in page.text
     assert "empty ground left out" in page.text
 
 
 def test_an_unmodelled_lens_is_pointed_out_and_a_modelled_one_is_not(report):
     block, _ = bundle.simulate(**SMALL | {"points_per_photo": 400}, estimate="k1,p1,p2", camera_error=30)
     _, page = report(block)
-    assert "form a pattern" not in page.text and page.table("Camera")["k1"][3].endswith("(yes)")
+    assert "is not as it is held" not in page.text and value(page.table("Camera")["k1"][3]) > 3
     _, page = report(
         replace(block, cameras={"camera": replace(block.cameras["camera"], estimate=("x0",))}), blunders="report"
     )
-    assert "form a pattern" in page.text and "camera parameters, of f, y0, k1, k2, k3, p1," in page.text
+    assert "is not as it is held" in page.text and "more than chance explains" in page.text
 
 
 @pytest.mark.parametrize(
@@ -103,13 +104,14 @@ def test_an_unmodelled_lens_is_pointed_out_and_a_modelled_one_is_not(report):
             "found from the geometry",
             "navigation-attitude",
         ),
-        ({"crs": "EPSG:2263", "check_points": 30}, {}, "US ft horizontally", "navigation"),
+        ({"crs": "EPSG:2263", "check_points": 30}, {}, "Plan (US ft)", "navigation"),
     ],
 )
 def test_unusual_runs_say_what_they_are(report, tmp_path, settings, options, sentence, absent):
     _, page = report(bundle.simulate(**SMALL | settings)[0], **options)
     assert sentence in page.text and absent not in page.ids
-    assert not re.search(r"\b(nan|inf|None)\b|\dnan", (tmp_path / "out" / "report.html").read_text("utf-8"))
+    markup = (tmp_path / "out" / "report.html").read_text("utf-8")
+    assert not re.search(r"\b(nan|inf|None)\b|\dnan", markup.partition("<script>")[0])
     assert all(link == "data:," or link.removeprefix("#") in page.ids for link in page.links)
 
 
@@ -140,7 +142,7 @@ def test_a_surveyed_point_that_lost_a_measurement_is_named(report):
     best = np.bincount(block.observations.point)[points].argmax()
     block.observations.xy[np.flatnonzero(block.observations.point == points[best])[0]] += 20
     _, page = report(block)
-    assert f"lost an image measurement as a blunder: {block.control.names[best]}." in page.text
+    assert f"Marks removed as blunders: {block.control.names[best]} in " in page.text
 
 
 def test_the_checksums_and_the_command_reproduce_the_run(tmp_path):

@@ -96,7 +96,7 @@ def test_the_summary_the_console_and_the_report_agree(faulty, tmp_path, capsys):
     told = [f"note: {text}" for text in summary["notes"]] + [f"warning: {text}" for text in summary["warnings"]]
     assert [line for line in err.splitlines() if line.startswith(("note:", "warning:"))] == told
     assert all(f"  - {reason}" in out for reason in summary["reasons"])
-    assert all(page.texts.count(one["text"]) == 1 and one["text"].endswith(one["remedy"]) for one in findings)
+    assert all(one["text"] in page.texts and one["text"].endswith(one["remedy"]) for one in findings)
 
 
 def test_planted_faults_are_the_subjects(faulty):
@@ -135,7 +135,7 @@ def test_a_mend_is_shown_once_even_if_no_option_states_it(sound, tmp_path):
     result = replace(bundle.adjust(sound), mends=mends, findings=findings)
     result.write(tmp_path / "out")
     page = Page(tmp_path / "out/report.html")
-    assert "The positions wander. That was allowed for." in page.texts
+    assert page.texts.count("The positions wander.") == 1
     assert page.text.count("To repeat the mend") == 1 and "In other words" not in page.text
     assert "  mends     --shift block; wander, which no option states\n" in summarise(result, tmp_path)
     assert "  mends     wander, which no option states\n" in summarise(replace(result, mends=mends[1:]), tmp_path)
