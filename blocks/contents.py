@@ -251,6 +251,8 @@ class Contents:
     """The coordinate system; None for a Cartesian frame."""
     angles: str = "degrees"
     """The unit of angles in this block's files and results. Its own arrays hold radians."""
+    unit: str | None = field(default=None, kw_only=True)
+    """What messages call the unit of lengths, where no `crs` says. It changes no figure, and no file holds it."""
     refraction: bool = False
     """Whether the rays are corrected for the atmosphere's refraction."""
     notes: tuple[str, ...] = ()

@@ -28,14 +28,14 @@ def first_few(items: Sequence[str], most: int) -> str:
 _LENGTHS = {1.0: "m", 0.3048: "ft", 0.3048006: "US ft"}
 
 
-def length_unit(metres: float, crs: str | None) -> str:
-    """The name of a unit of so many metres. A block without a coordinate system does not say what its unit is."""
-    return _LENGTHS.get(round(float(metres), 7), "units") if crs else "units"
+def length_unit(metres: float, crs: str | None, named: str | None = None) -> str:
+    """The name of a unit of so many metres. Without a coordinate system it is known only if the user has named it."""
+    return _LENGTHS.get(round(float(metres), 7), "units") if crs else named or "units"
 
 
-def length_units(metres: Iterable[float], crs: str | None) -> tuple[str, ...]:
+def length_units(metres: Iterable[float], crs: str | None, named: str | None) -> tuple[str, ...]:
     """Of X, Y and Z."""
-    return tuple(length_unit(size, crs) for size in metres)
+    return tuple(length_unit(size, crs, named) for size in metres)
 
 
 def of_the_global_test(sigma0: float, test: dict[str, Any]) -> str:

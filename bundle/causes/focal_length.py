@@ -105,7 +105,7 @@ def height_resting_on_it(problem: Problem, tests: Snoop) -> list[Finding]:
         return []
     (name, move), flying = found, problem.flying_height / problem.frame.metres_per_unit[2]
     moved = f"came out {abs(move):.1%} {'longer' if move > 0 else 'shorter'} than it was given"
-    unit = length_unit(problem.frame.metres_per_unit[2], problem.block.crs)
+    unit = length_unit(problem.frame.metres_per_unit[2], problem.block.crs, problem.block.unit)
     height = f"{abs(move) * flying / (1 + move):.2g} {unit}"
     if not of_the_ground:
         sentence = (

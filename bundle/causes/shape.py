@@ -73,7 +73,7 @@ class Shape:
 
     def length(self, metres: float) -> str:
         """With its unit."""
-        unit = length_unit(per_unit := self.frame.metres_per_unit[0], self.block.crs)
+        unit = length_unit(per_unit := self.frame.metres_per_unit[0], self.block.crs, self.block.unit)
         return (
             f"{figure(metres / 1e3)} km" if metres > 1e4 and self.block.crs else f"{figure(metres / per_unit)} {unit}"
         )

@@ -12,7 +12,7 @@ from bundle.cli.match import ImageSize, Matches, Neighbours, matched
 from bundle.cli.reading import as_words, reads_block
 from bundle.cli.shared import BlockPath, Memory, Output, ScratchFolder, Threads, opened
 from bundle.errors import AdjustmentError
-from bundle.run.options import BLUNDERS, LOSSES, ORDERINGS, SOLVERS, Options
+from bundle.run.options import BLUNDERS, LOSSES, ORDERINGS, SOLVERS, UNITS, Options
 from bundle.wording import counted, figure, first_few, in_words, of_the_global_test
 
 if TYPE_CHECKING:
@@ -63,6 +63,9 @@ def adjust(
     accuracy: Annotated[
         str | None, Option(metavar="H,V", help="The RMSE in plan and in height that the check points must show.")
     ] = None,
+    unit: Annotated[
+        str | None, Option(metavar="NAME", help=f"What to call lengths if there is no crs: {', '.join(UNITS)}.")
+    ] = None,
     no_report: Annotated[bool, Option("--no-report", help="Do not write report.html.")] = False,
     matches: Matches = None,
     image_size: ImageSize = None,
@@ -108,6 +111,7 @@ def adjust(
         scheduler=scheduler,
         title=title,
         accuracy=accuracy,
+        unit=unit,
     ) as (given, workspace, journal):
         from bundle.run.adjustment import run
 

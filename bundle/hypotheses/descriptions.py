@@ -46,15 +46,15 @@ def _clear(values: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
 
 
 def _unit(explanation: Explanation, effect: Effect) -> str:
-    """Of its values, after a space. A block without a coordinate system does not say what its lengths are in."""
+    """Of its values, after a space."""
     problem = explanation.beside.problem
     if effect.columns[0] < explanation.beside.lenses.size:
         return " pixels" if problem.block.cameras[effect.subject].from_corner else " mm"
     components = {component for _, component in effect.labels}
     if components <= set(OPK):
         return f" {problem.block.angles}"
-    is_known = problem.block.crs is not None and components.isdisjoint(OPK)
-    return f" {length_unit(problem.frame.metres_per_unit[0], problem.block.crs)}" * is_known
+    length = length_unit(problem.frame.metres_per_unit[0], problem.block.crs, problem.block.unit)
+    return f" {length}" * components.isdisjoint(OPK)
 
 
 def told(explanation: Explanation, effect: Effect, posterior: Posterior | None = None) -> str:

@@ -190,7 +190,7 @@ def with_estimated_sigmas(problem: Problem, block: Block) -> Block:
 def learned(problem: Problem) -> Iterator[Finding]:
     """A note on each group whose sigmas the residuals have changed."""
     block, found = problem.block, problem.weights.on_the_stated
-    length = length_unit(problem.frame.metres_per_unit[0], block.crs)
+    length = length_unit(problem.frame.metres_per_unit[0], block.crs, block.unit)
     in_mm = all(one.definition.origin == "either" and not one.pixel_size for one in block.cameras.values())
     units = {IMAGE: "mm" if in_mm else "pixels", "attitude": block.angles}
     units |= dict.fromkeys(("control", "position", "distance"), length)

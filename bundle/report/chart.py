@@ -226,7 +226,10 @@ class Chart:
         self.keys += [tag("rect", x=left + 22 * i, y=13, width=22, height=10, fill=c) for i, c in enumerate(RAMP)]
         middle = (low * high) ** 0.5 if log else (low + high) / 2
         ends = ("", "") if span else ("≤ ", "≥ ")
-        for i, text in enumerate((ends[0] + number(low, 2), number(middle, 2), ends[1] + number(high, 2))):
+        digits = 2 if high > 1.3 * low else 3
+        for i, text in enumerate(
+            (ends[0] + number(low, digits), number(middle, digits), ends[1] + number(high, digits))
+        ):
             self.keys.append(tag("text", text, x=left + 88 * i, y=37, text_anchor="middle"))
         places = np.clip(axis.share(np.where(known, values, low)) * len(RAMP), 0, len(RAMP) - 1)
         return np.where(known, places.astype(int), -1)

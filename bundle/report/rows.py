@@ -83,6 +83,16 @@ def effects(facts: Facts) -> list[Row]:
     return sorted(chosen, key=lambda row: (row["action"] != "corrected", -row["probability"]))[:_MOST_EFFECTS]
 
 
+def usual_effects(facts: Facts) -> list[str]:
+    """The names of those that were corrected and have a clear value, but are no mends."""
+    mends = tuple(mend["mend"] for mend in facts.result.mends)
+    clear = (
+        row for row in effects(facts) if abs(row["value"]) > _CLEAR * row["sigma"] or row["effect"] == "poor control"
+    )
+    clear = (row for row in clear if row["action"] == "corrected")
+    return list(dict.fromkeys(row["effect"] for row in clear if not row["effect"].startswith(mends)))
+
+
 def cameras(facts: Facts) -> list[tuple[str, Camera, int, list[Row]]]:
     """The most used, each with its number of photos and its parameters. Those have their strongest `correlations`."""
     block, made = facts.block, []

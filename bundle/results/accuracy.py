@@ -91,7 +91,7 @@ class CheckPoints:
         own = (table["role"] == "check") & np.isfinite(errors).any(axis=1) & (not problem.selection.free_network)
         control, metres = problem.block.control, problem.frame.metres_per_unit
         self.names, self.errors = table["point"][own], errors[own]
-        self.units = length_units(metres, problem.block.crs)
+        self.units = length_units(metres, problem.block.crs, problem.block.unit)
         self._stated, self._height_unit = control.sigma[control.names.find(self.names)], float(metres[2] / metres[0])
         self._sigma = np.hypot(table.array("sigma_X", "sigma_Y", "sigma_Z")[own], np.nan_to_num(self._stated))
         self._critical = outcome.critical

@@ -68,7 +68,7 @@ def _blunders(outcome: Outcome, table: Table, eliminating: bool) -> Iterator[Fin
         yield from misfitting_stations(problem, outcome.tests.sigma0, removed_of_photos)
     yield from _of_losses(outcome, removed_of_photos)
     yield from _of_marks(outcome)
-    units = length_units(problem.frame.metres_per_unit, problem.block.crs)
+    units = length_units(problem.frame.metres_per_unit, problem.block.crs, problem.block.unit)
     for code, chosen in ((Code.BLUNDERS_REMOVED, removed), (Code.BLUNDERS_KEPT, ~removed)):
         for title, one in outcome.tested_kinds.items():
             if len(rows := np.flatnonzero(chosen & (kind == title))):
@@ -96,9 +96,13 @@ def _of_marks(outcome: Outcome) -> Iterator[Finding]:
         lies_on = angles.argmin() != rays.at[mark] and angles.min() < _ON_ANOTHER * angles[rays.at[mark]]
         other = f" (which lies on {names[retained.point[angles.argmin()]]})" * bool(lies_on)
         entries.append(f"{names[retained.point[rays.at[mark]]]} in {block.photos.names[photo]}{other}")
+    checks = names.find(block.control.names.take(np.flatnonzero(block.control.check)))
+    of_checks = found.findings.removed & np.isin(found.point, np.setdiff1d(checks, retained.point[surveyed]))
+    pairs = zip(found.point[of_checks], found.photo[of_checks], strict=True)
+    entries += [f"{names[point]} in {block.photos.names[photo]}" for point, photo in pairs]
     if entries:
         statement = f"Marks removed as blunders: {first_few(sorted(entries, key=lambda one: one[-1] != ')'), 8)}."
-        subjects = tuple(dict.fromkeys(names.take(retained.point[rays.at[wrong]])))
+        subjects = tuple(dict.fromkeys(names.take(np.append(retained.point[rays.at[wrong]], found.point[of_checks]))))
         yield Finding(Code.MARKS, Severity.WARNING, statement, "Mark those points again.", subjects)
 
 

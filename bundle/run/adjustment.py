@@ -1,6 +1,6 @@
 """The adjustment from end to end."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from difflib import get_close_matches
 from typing import Any
 
@@ -42,6 +42,7 @@ def adjust(block: Block, *, progress: Progress | None = None, **options: Any) ->
         scheduler=None         the address of a Dask scheduler
         title=None             of the report
         accuracy=None          (H, V): the RMSE in plan and in height that the check points must show
+        unit=None              m, cm, mm, ft or in: what to call the lengths of a block that has no crs
 
     `shift`, `drift`, `lever_arm`, `boresight`, `lag`, `stretches`, `navigation="none"`, `estimate`, `readout` and
     `affinity` are as for `read`.
@@ -73,6 +74,10 @@ def run(block: Block, workspace: Workspace, journal: Journal) -> Result:
     """The result owns the workspace from here on."""
     try:
         with single_threaded_blas():
+            if (unit := workspace.options.unit) is not None:
+                if block.crs is not None:
+                    raise InputError("unit is for a block without a coordinate system, and this has one; leave it out")
+                block = replace(block, unit=unit)
             workspace.admit(block)
             state = State(block, workspace, journal, resuming=workspace.options.resume, runs_to_the_end=True)
             if workspace.checkpoints:

@@ -14,7 +14,7 @@ from blocks.names import Names
 from bundle.run.options import CRITICAL, Options
 from storage.files import checksum
 
-_NO_BEARING = ("memory", "scratch", "resume", "threads", "scheduler", "max_iterations", "title", "accuracy")
+_NO_BEARING = ("memory", "scratch", "resume", "threads", "scheduler", "max_iterations", "title", "accuracy", "unit")
 # By name, as the first release had them. Any later field counts only where it is not at its default, so that it does
 # not make every older checkpoint one of other input.
 _INPUT = {

@@ -14,6 +14,7 @@ ORDERINGS = ("auto", "strip", "subblock", "dissection", "minimum-degree", "rcm",
 BLUNDERS = ("eliminate", "report")
 CRITICAL = 4.0
 MENDS = ("auto", "none")
+UNITS = ("m", "cm", "mm", "ft", "in")
 LOSSES = ("squares", "huber", "cauchy")
 
 
@@ -48,6 +49,8 @@ class Options:
     """Of the report."""
     accuracy: Any = None
     """The RMSE in plan and in height that the job must meet: two numbers, or "H,V"."""
+    unit: str | None = None
+    """What to call the unit of lengths in a block without a coordinate system."""
 
     def __post_init__(self) -> None:
         if self.accuracy is not None:
@@ -57,6 +60,8 @@ class Options:
         choose("solver", self.solver, SOLVERS)
         choose("blunders", self.blunders, BLUNDERS)
         choose("loss", self.loss, LOSSES)
+        if self.unit is not None:
+            choose("unit", self.unit, UNITS)
         if self.mend is not None:
             choose("mend", self.mend, MENDS)
         if self.mend == "auto" and not self.statistics:

@@ -372,7 +372,7 @@ def _details(state: State, outcome: Outcome, blunders: Table, components: list[C
         "geoid": problem.block.geoid and Path(problem.block.geoid).name,
         "site_calibration": outcome.site_calibration,
         "angles": problem.block.angles,
-        "lengths": list(length_units(problem.frame.metres_per_unit, problem.block.crs)),
+        "lengths": list(length_units(problem.frame.metres_per_unit, problem.block.crs, problem.block.unit)),
         "options": state.options.shown(),
         "command": outcome.command if state.journal.input_words else None,
         "history": state.history,

@@ -155,5 +155,5 @@ def test_ign_68_height_offset(shared):
     for named in (bundle.adjust(block), bundle.check(block)):
         assert said(named, "offset", "in Z", "--shift block")
         assert float(
-            next(one for one in named.warnings if "offset" in one).split("by about ")[1].split(" in Z")[0].split()[-1]
+            next(one for one in named.warnings if "offset" in one).split("by about ")[1].split(" in Z")[0].split()[-2]
         ) == approx(-49, abs=1)

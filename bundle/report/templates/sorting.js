@@ -21,7 +21,9 @@ function sortBy(heading) {
 
 for (const heading of document.querySelectorAll("table.sorts th")) {
   if (heading.closest("table").tBodies[0].rows.length < 2) continue;
-  const button = document.createElement("button");
+  // A browser does not repeat a table's head on the next sheet if it holds a real button.
+  const button = Object.assign(document.createElement("span"), { role: "button", tabIndex: 0 });
+  button.addEventListener("keydown", event => event.key === "Enter" && sortBy(heading));
   button.append(...heading.childNodes);
   button.addEventListener("click", () => sortBy(heading));
   heading.append(button);

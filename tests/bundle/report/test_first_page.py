@@ -90,7 +90,7 @@ def test_a_class_is_two_lengths(given):
 
 
 def test_the_title_and_the_class_do_not_stand_in_the_way_of_resuming(job):
-    assert fingerprint(job, Options(title="Quarry", accuracy=(1, 2))) == fingerprint(job, Options())
+    assert fingerprint(job, Options(title="Quarry", accuracy=(1, 2), unit="m")) == fingerprint(job, Options())
 
 
 def test_blunders_of_the_survey_come_first_and_one_check_point_does_not_hide_the_rest(job, report):
@@ -121,6 +121,16 @@ def test_sigmas_that_were_estimated_are_not_said_to_be_tested(job, report, tmp_p
         assert "so it is no test of them" in text and "given sigmas" not in text and "test allows" not in text
     result, page = report(replace(job, sigma_image=2.0), blunders="report")
     assert result.summary["global_test"]["estimated"] == [] and "% smaller than the given sigmas" in page.text
+
+
+def test_the_lengths_of_a_block_without_a_system_can_be_named(job, report):
+    block, _ = bundle.simulate(**JOB | {"crs": None}, check_points=4, navigation="positions")
+    block = changed(block, "navigation", position=block.navigation.position + np.array([0, 0, 40]))
+    result, page = report(block, unit="ft", accuracy=(1, 1))
+    assert re.search(r"offset against the control, by about \S+ ft in Z", page.text) and "Plan (ft)" in page.text
+    assert not re.search(r"[\d(] ?units", page.text) and result.summary["lengths"] == ["ft"] * 3
+    with pytest.raises(bundle.InputError, match="this has one"):
+        bundle.adjust(job, unit="ft")
 
 
 def test_a_mend_gives_the_figure_of_its_table(report):

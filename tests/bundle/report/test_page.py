@@ -136,10 +136,11 @@ def test_the_false_alarms_of_a_clean_block_are_put_down_to_chance(report):
     assert 0.5 * expected < len(set(result.blunders["group"])) < 1.5 * expected
 
 
-def test_a_surveyed_point_that_lost_a_measurement_is_named(report):
-    block, _ = bundle.simulate(**SMALL)
+@pytest.mark.parametrize("check", [False, True])
+def test_a_surveyed_point_that_lost_a_measurement_is_named(report, check):
+    block, _ = bundle.simulate(**SMALL, check_points=6)
     points = block.points.names.find(block.control.names)
-    best = np.bincount(block.observations.point)[points].argmax()
+    best = (np.bincount(block.observations.point)[points] * (block.control.check == check)).argmax()
     block.observations.xy[np.flatnonzero(block.observations.point == points[best])[0]] += 20
     _, page = report(block)
     assert f"Marks removed as blunders: {block.control.names[best]} in " in page.text
