@@ -129,7 +129,7 @@ class CheckPoints:
         severity = Severity.DOUBT if beyond_chance else Severity.WARNING
         yield Finding(Code.CHECK_POINTS, severity, statement, remedy, tuple(self.names[rows]))
 
-    def _error(self, row: int, axis: int) -> str:
+    def _error(self, row: int, axis: Any) -> str:
         return f"d{'XYZ'[axis]} {figure(self.errors[row, axis], True)} {self.units[axis]}"
 
     def against(self, required: tuple[float, float], failed: bool) -> dict[str, Any]:

@@ -273,8 +273,8 @@ def _result(state: State, outcome: Outcome) -> Result:
     mends = {mend.reason: mend for mend in (*made, *(one.mend for one in outcome.mends))}
     details = _details(state, outcome, blunders, components) | {"check_points": checks.figures()}
     if (required := state.workspace.options.accuracy) is not None:
-        details["accuracy"] = checks.against(required, failed=journal.verdict()[0] == "failed")
-        journal.of_the_plan.append(checks.finding_on(details["accuracy"]))
+        details["accuracy"] = tested = checks.against(required, failed=journal.verdict()[0] == "failed")
+        journal.of_the_plan.append(checks.finding_on(tested))
     lease, critical = _Lease(state.workspace), options.limit
     verdict, reasons = journal.verdict()
     return Result(

@@ -170,7 +170,9 @@ def test_an_offset_against_height_control_alone_is_mended():
     block, truth = flown()
     heights = changed(block, "control", position=block.control.position * (np.nan, np.nan, 1))
     result = bundle.adjust(troubles.moved(heights, (0, 0, 20)))
-    assert [(mend["mend"], mend["options"]) for mend in result.mends] == [("shift", "")] and said(result, "+20 in Z")
+    assert [(mend["mend"], mend["options"]) for mend in result.mends] == [("shift", "")] and said(
+        result, "+20 units in Z"
+    )
     assert result.verdict == "sound" and worst_error(result, block, truth) < 4.5
 
 
