@@ -10,6 +10,8 @@ import pytest
 
 import bundle
 from bundle.cli import main
+from tests.bundle.model.test_film import moved, scanned
+from tests.bundle.model.test_site_and_heights import RTK, on_a_site
 
 SMALL = {"strips": 3, "photos_per_strip": 5, "points_per_photo": 80, "control_spacing": 2}
 
@@ -113,6 +115,21 @@ def test_unusual_runs_say_what_they_are(report, tmp_path, settings, options, sen
     markup = (tmp_path / "out" / "report.html").read_text("utf-8")
     assert not re.search(r"\b(nan|inf|None)\b|\dnan", markup.partition("<script>")[0])
     assert all(link == "data:," or link.removeprefix("#") in page.ids for link in page.links)
+
+
+def test_scans_show_their_fiducial_marks(report):
+    block = moved(scanned(bundle.simulate(strips=2, photos_per_strip=4, points_per_photo=60)[0], noise=0.2)[0], 3, 30)
+    result, page = report(block)
+    shown = [value(page.table("Interior orientation")[photo][1]) for photo in result.interior["photo"]]
+    assert shown == pytest.approx(result.interior["rms"], abs=0.006)
+    assert [cells[:2] for cells in page.table("Fiducial marks that").values()] == [["F4", "removed"]]
+
+
+def test_a_site_grid_is_named_and_not_spelt_out(report):
+    block, _ = on_a_site(*bundle.simulate(**RTK, crs="EPSG:32632"), degrees=31.0)
+    _, page = report(block, site_calibration=True)
+    assert "Coordinates are in Site grid." in page.text and "PROJCRS" not in page.text
+    assert value(page.table("Site calibration")["turn"][1]) == pytest.approx(31, abs=0.03)
 
 
 def test_a_block_with_no_redundancy_claims_no_test(report, tmp_path):
