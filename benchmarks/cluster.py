@@ -1,11 +1,11 @@
-"""A block on local Dask workers that are too small to hold it, and what ten million photos would send over a network.
+"""A block on local Dask workers that are too small to hold it, and what ten million photos would ask of a cluster.
 
 python benchmarks/cluster.py [capped] [plan] [--photos N] [--workers N] [--largest N] [--folder DIR]
 
 capped   the default run of a simulated block in memory; then with each worker, and the command, limited to 45% of what
          that run took. It compares the tables, and counts the bytes that travel in each phase
-plan     the bytes between workers in a factorisation and an inversion, from the plans of regular photo graphs of up to
-         a million photos, and extrapolated to ten million
+plan     what the workers hold, and send each other in a factorisation and an inversion, from the plans of regular photo
+         graphs of up to a million photos, and extrapolated to ten million
 
 The cluster listens on loopback only. Bytes are those of the tasks' arguments and answers and of the arrays that workers
 send each other, without Dask's own messages.
@@ -27,16 +27,13 @@ SHARE = 0.45
 LOCAL = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
 LOCAL["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
 WAYS = {"bytes_moved": "through the command", "bytes_between_workers": "between workers"}
-OF_MEASUREMENTS = ("plan", "checkpoints", "results")
-"""The phases whose traffic goes with the measurements. That of the others goes with the photos."""
-TEN_MILLION, SPARSE, WORKERS = 10_000_000, 60, (2, 8, 32)
-"""The photos to plan for, the measurements of each, and the sizes of cluster."""
-PLANNED = ["partitions", "their columns a photo", "largest front", "TFlop", "largest task, GB", "stored, GB"]
-PLANNED += ["waiting, GB", "handed on, GB", *(f"between {workers} workers, GB" for workers in WORKERS)]
+TEN_MILLION, SPARSE, WORKERS = 10_000_000, 60, 8
+"""The photos to plan for, the measurements of each, and the size of the cluster."""
+PLANNED = ["largest front", "memory for it, GB", "stored, GB", "waiting, GB", f"between {WORKERS} workers, GB"]
 
 
 def adjust_on(address, block, output, cap):
-    """Returns the summary, each phase's bytes without those of the phases within it, and all that is handed on."""
+    """Returns the summary, and each phase's bytes without those of the phases within it."""
     from bundle.execution.journal import Journal
     from bundle.run.adjustment import run
     from bundle.run.options import Options
@@ -60,13 +57,11 @@ def adjust_on(address, block, output, cap):
 
     journal = Counting()
     workspace = Workspace(Options(scheduler=address, memory=cap, scratch=output.with_suffix(".scratch")), journal)
-    prepare, demands = workspace.executor.prepare, []
-    workspace.executor.prepare = lambda demand: (demands.append(demand), prepare(demand))
     with journal.phase("read"):
         given = workspace.read(block, {})
     with run(given, workspace, journal) as result:
         result.write(output)
-        return result.summary, moved, int(demands[-1].handed.sum())
+        return result.summary, moved
 
 
 def capped(folder, options):
@@ -79,7 +74,7 @@ def capped(folder, options):
 
     with LocalCluster(n_workers=options.workers, memory_limit=limit, local_directory=folder, **LOCAL) as workers:
         started = time.perf_counter()
-        summary, moved, handed = apart(adjust_on, workers.scheduler_address, block, folder / "spread", limit)
+        summary, moved = apart(adjust_on, workers.scheduler_address, block, folder / "spread", limit)
         wall = time.perf_counter() - started
 
     print(f"\n{summary['photos']:,} photos, {summary['measurements']:,} measurements; warnings: {summary['warnings']}")
@@ -96,10 +91,10 @@ def capped(folder, options):
     header("table", "largest difference")
     for table in sorted((folder / "alone").glob("*.csv")):
         row(table.stem, scale.difference(table, folder / "spread" / table.name))
-    show_traffic(summary, moved, handed)
+    show_traffic(summary, moved)
 
 
-def show_traffic(summary, moved, handed):
+def show_traffic(summary, moved):
     iterations, rounds = summary["iterations"], summary["rounds"]
     phases = {
         "placing, once": ("plan", 1),
@@ -112,16 +107,7 @@ def show_traffic(summary, moved, handed):
     header("MB", *phases, "the whole run")
     for way, name in WAYS.items():
         row(name, *(moved[way][key] / count / 1e6 for key, count in phases.values()), scale.megabytes(summary[way]))
-    by_photo, by_measurement = TEN_MILLION / summary["photos"], TEN_MILLION * SPARSE / summary["measurements"]
-    factors = {key: by_measurement if key in OF_MEASUREMENTS else by_photo for key, _ in phases.values()}
-    scaled = (moved["bytes_moved"][key] / count * factors[key] / 1e9 for key, count in phases.values())
-    row(f"the command at {TEN_MILLION:,} photos of {SPARSE} measurements, GB", *scaled, "")
     print(f"\n{iterations} iterations, {summary['factorizations']} factorisations and {rounds + 1} inversions.")
-    own = sum(moved["bytes_moved"][key] / count for key, count in (phases["a factorisation"], phases["an inversion"]))
-    print(
-        f"In a factorisation and an inversion the partitions hand on {scale.megabytes(handed)} MB. The command takes "
-        f"{own / (2 * handed):.1%} of what it would if these went in and out of it."
-    )
 
 
 def planned(photos):
@@ -130,13 +116,11 @@ def planned(photos):
     from bundle.run.demand import of_the_workers
 
     tree, needs = scale.regular_plan(photos, SPARSE)
-    demand, between = of_the_workers(tree, needs), []
-    for workers in WORKERS:
-        homes = cut_into_runs(demand, [1] * workers)
-        between.append(demand.handed[homes != homes[demand.parents]].sum())
-    columns = sum(len(partition.columns) for partition in tree.partitions)
-    sizes = demand.heavy.max(), demand.stored.sum(), demand.waiting, demand.handed.sum(), *between
-    return len(tree), columns / photos, tree.plan.largest_front, tree.plan.flops(True) / 1e12, *(s / 1e9 for s in sizes)
+    demand = of_the_workers(tree, needs)
+    homes = cut_into_runs(demand, [1] * WORKERS)
+    between = demand.handed[homes != homes[demand.parents]].sum()
+    sizes = demand.heavy.max(), demand.stored.sum(), demand.waiting, between
+    return tree.plan.largest_front, *(size / 1e9 for size in sizes)
 
 
 def plan(_, options):

@@ -1,23 +1,26 @@
-"""The command's link to a Dask cluster: calls on chosen workers, and the watch for those that are lost or stalled."""
+"""The command's link to a Dask cluster: a site on each worker, calls to them, and the watch for workers that are lost.
+
+The sites are actors. A call to one takes a fifth of the time of a Dask task, and Dask never repeats it, which a task
+that changes its partition could not bear. Calls go by way of the scheduler, so the command need reach no worker.
+"""
 
 import asyncio
 import contextlib
-import threading
 import time
-import warnings
-from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError, wait
-from queue import Empty, SimpleQueue
+from collections.abc import Awaitable, Callable, Collection, Iterator
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
 from typing import Any
 
 from blocks.errors import InputError
 from bundle.errors import AdjustmentError
-from bundle.execution import worker
 from bundle.execution.threads import WorkerLost
+from bundle.execution.worker import Site
 from storage import StorageError
 
-_PATIENCE = 30  # seconds to wait for a scheduler, for a first worker, or for one that Dask has paused
-_ROLL_CALL = 0.5  # seconds without an answer, after which the scheduler is asked who is still there
+_FOR_SCHEDULER = 10  # seconds to wait for it to answer
+_FOR_WORKERS = 30  # seconds to wait for a first one, or for one that Dask has paused
+_GRACE = 5  # seconds for the scheduler to learn that a worker has died, and for the sites to close at the end
+_ROLL_CALL = 1  # seconds, after which the scheduler is asked again who is still there
 
 
 def connect(address: str) -> Any:
@@ -26,7 +29,7 @@ def connect(address: str) -> Any:
     except ImportError as error:
         raise InputError("a scheduler needs Dask; run pip install '.[cluster]' in aerobundle's folder") from error
     try:
-        return Client(address, timeout=_PATIENCE / 3, set_as_default=False)
+        return Client(address, timeout=_FOR_SCHEDULER, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:
         raise InputError(
             f"no Dask scheduler answers at {address}; start `dask scheduler` and give its address"
@@ -55,27 +58,54 @@ def _version_probe() -> Callable[[], str]:
 
 class Link:
     def __init__(self, address: str) -> None:
-        self._client, self._address, self._lock = connect(address), address, threading.Lock()
-        self.name: str = self._client.id
-        self.enlisted: set[str] = set()
-        """The workers that the run cannot go on without."""
+        self._client, self._address, self._last_roll_call = connect(address), address, time.monotonic()
+        self.sites: dict[str, Any] = {}
+        """By the addresses of their workers."""
+        self._enlisted: dict[str, Any] = {}
+        """The futures of the sites, which live as long as these."""
         self.lost: list[str] = []
-        self._stalled_since: dict[str, float] = {}
 
-    def enlist(self) -> dict[str, str]:
-        """The host of each worker that there is now, in the order of their addresses, so that a host's are together."""
+    def enlist(self) -> dict[str, dict[str, Any]]:
+        """Close the sites, and make one on each worker that there is now. Returns what Dask says of these workers, in
+        the order of their addresses, so that a host's are together.
+        """
+        self._close_the_sites()
         with self._reaching():
-            deadline = time.monotonic() + _PATIENCE
-            while not (present := self._roll_call()):
-                if time.monotonic() > deadline:
-                    raise AdjustmentError(
-                        f"the Dask cluster has no worker; start one with `dask worker {self._address}`"
-                    )
-                time.sleep(0.1)
+            workers = self._await_workers()
             self._check_versions()
-            self._forget_ended_runs()
-        self.enlisted = set(present)
-        return {address: host for address, (host, _) in sorted(present.items())}
+            for at, one in workers.items():
+                self._enlisted[at] = self._client.submit(Site, one["nthreads"], workers=[at], actor=True)
+        with self._client.as_current():  # an actor is bound to the current client as it arrives
+            self.sites = {at: self.answer(self._awaited(future)) for at, future in self._enlisted.items()}
+        return workers
+
+    def keep_only(self, addresses: Collection[str]) -> None:
+        """The run can go on without the other workers."""
+        self.sites = {at: site for at, site in self.sites.items() if at in addresses}
+        self._enlisted = {at: self._enlisted[at] for at in self.sites}
+
+    def _close_the_sites(self) -> None:
+        while self._enlisted:
+            self.keep_only(self._roll_call())
+            with contextlib.suppress(WorkerLost):
+                for closing in [self.ask(at, Site.close) for at in self.sites]:
+                    self.answer(closing)
+                self.keep_only(())
+
+    def _await_workers(self) -> dict[str, dict[str, Any]]:
+        deadline = time.monotonic() + _FOR_WORKERS
+        while True:
+            present, described = sorted(self._roll_call()), self._client.scheduler_info(n_workers=-1)["workers"]
+            stalled = [at for at in present if at not in described or described[at]["status"] != "running"]
+            if present and not stalled:
+                return {at: described[at] for at in present}
+            if time.monotonic() > deadline:
+                raise AdjustmentError(
+                    f"the worker at {stalled[0]} is short of memory; restart it, or raise its --memory-limit"
+                    if stalled
+                    else f"the Dask cluster has no worker; start one with `dask worker {self._address}`"
+                )
+            time.sleep(0.1)
 
     def _check_versions(self) -> None:
         probe = _version_probe()
@@ -86,57 +116,51 @@ class Link:
                     f"the Dask process at {address} has {theirs}, and this is {probe()}; install the same there"
                 )
 
-    def _forget_ended_runs(self, *ending: str) -> None:
-        # In this order, so that a run which begins meanwhile is not taken for one that has ended.
-        known = [site for sites in self._client.run(worker.sites, on_error="ignore").values() for site in sites]
-        clients = self._client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.clients))
-        self._client.run(worker.keep_only, list(set(clients) - set(ending)), known, on_error="ignore")
+    def ask(self, address: str, method: Callable[..., Any], *arguments: Any) -> Future:
+        """Call a method of one worker's site, for `answer`."""
+        with self._explaining():
+            return self._awaited(getattr(self.sites[address], method.__name__)(*arguments))
 
-    def tell_all(self, function: Callable[..., Any], *arguments: Any) -> None:
-        """Call on every worker at once, even on one whose threads are all taken."""
-        with self._reaching():
-            self._client.run(function, *arguments, on_error="ignore")
+    def _awaited(self, of_dask: Awaitable[Any]) -> Future:
+        async def result() -> Any:
+            return await of_dask
 
-    def submit(self, address: str, function: Callable[..., Any], *arguments: Any, priority: int = 0) -> Any:
-        """The future of a call on one worker."""
-        with self._reaching(), self._lock, warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")
-            return self._client.submit(function, *arguments, workers=[address], priority=priority, pure=False)
+        return asyncio.run_coroutine_threadsafe(result(), self._client.loop.asyncio_loop)
 
-    def next_of(self, finished: SimpleQueue) -> Any:
-        """Wait for a future in a queue that they join as they end."""
+    def first_of(self, calls: Collection[Future]) -> Future:
+        """Wait until one has its answer."""
         while True:
-            with contextlib.suppress(Empty):
-                return finished.get(timeout=_ROLL_CALL)
+            if time.monotonic() > self._last_roll_call + _ROLL_CALL:
+                self._check_workers()
+            if ended := wait(calls, _ROLL_CALL, FIRST_COMPLETED).done:
+                return ended.pop()
+
+    def answer(self, call: Future) -> Any:
+        self.first_of([call])
+        with self._explaining():
+            return call.result()
+
+    @contextlib.contextmanager
+    def _explaining(self) -> Iterator[None]:
+        """A call may fail because a worker has died, and the scheduler may learn that a little later."""
+        try:
+            yield
+        except StorageError:
+            raise
+        except (OSError, CancelledError) as error:
+            deadline = time.monotonic() + _GRACE
+            while time.monotonic() < deadline:
+                self._check_workers()
+                time.sleep(0.1)
+            raise AdjustmentError(f"a call to a Dask worker failed ({error}); see the scheduler's log") from error
+        except Exception:
             self._check_workers()
-
-    def fetch(self, futures: list[Any]) -> list[Any]:
-        """Their results. They are released."""
-        from distributed import KilledWorker
-
-        async def gather() -> list[Any]:
-            return await self._client.gather(futures, asynchronous=True)
-
-        # Dask's own timeout would break off a transfer that takes longer, and begin it again for ever.
-        with self._reaching():
-            results = asyncio.run_coroutine_threadsafe(gather(), self._client.loop.asyncio_loop)
-            try:
-                while not wait([results], timeout=_ROLL_CALL).done:
-                    self._check_workers()
-                return results.result()
-            except KilledWorker as error:
-                raise self.loss(error.last_worker.address) from None
-            finally:
-                results.cancel()
-                for future in futures:
-                    future.release()
+            raise
 
     @contextlib.contextmanager
     def _reaching(self) -> Iterator[None]:
         try:
             yield
-        except StorageError:
-            raise
         except Exception as error:
             if isinstance(error, OSError | CancelledError) or self._client.status != "running":
                 raise AdjustmentError(
@@ -144,47 +168,25 @@ class Link:
                 ) from error
             raise
 
-    def _roll_call(self) -> dict[str, tuple[str, str]]:
-        """Each worker's host and status. Those that are missed are noted."""
+    def _roll_call(self) -> Collection[str]:
+        """The workers that are there. Those that are missed are noted."""
+        self._last_roll_call = time.monotonic()
         with self._reaching():
-            present = self._client.run_on_scheduler(
-                lambda dask_scheduler: {at: (one.host, one.status.name) for at, one in dask_scheduler.workers.items()}
-            )
-        self.lost += sorted(self.enlisted - present.keys())
+            present: dict[str, int] = self._client.nthreads()
+        self.lost += sorted(self._enlisted.keys() - present)
         return present
 
     def _check_workers(self) -> None:
-        present, now = self._roll_call(), time.monotonic()
-        if missed := self.enlisted - present.keys():
-            raise self.loss(min(missed))
-        # Dask starts no task on a worker that is short of memory. Only one that is idle can free no more.
-        paused = [address for address in self.enlisted if present[address][1] == "paused"]
-        with self._reaching():
-            busy = self._client.run(worker.relieve, workers=paused, on_error="ignore") if paused else {}
-        self._stalled_since = {at: self._stalled_since.get(at, now) for at in paused if not busy.get(at)}
-        for address, since in self._stalled_since.items():
-            if now - since > _PATIENCE:
-                raise AdjustmentError(
-                    f"the worker at {address} is short of memory; add workers, or raise its --memory-limit"
-                )
-
-    def loss(self, address: str) -> WorkerLost:
-        self.lost.append(address)
-        return WorkerLost(f"the worker at {address} has gone, with its partitions; adjust again")
-
-    def unreached(self, sender: str, absence: worker.Absence) -> AdjustmentError:
-        """Unless the scheduler soon learns that a worker has died, the network is at fault."""
-        deadline = time.monotonic() + _PATIENCE / 6
-        while time.monotonic() < deadline:
-            self._check_workers()
-            time.sleep(0.1)
-        return AdjustmentError(
-            f"the worker at {sender} cannot reach that at {absence.address} ({absence.reason}); open the workers' "
-            "ports to each other"
-        )
+        if missed := self._enlisted.keys() - self._roll_call():
+            raise WorkerLost(f"the worker at {min(missed)} has gone, with its partitions; adjust again")
+        with self._reaching():  # a scheduler with an idle timeout counts only tasks as work, and no actor's
+            self._pulse = self._client.submit(int, pure=False)
 
     def close(self) -> None:
-        with contextlib.suppress(OSError, RuntimeError):  # the cluster may have gone first
+        """A site that takes longer to close still clears itself away."""
+        with contextlib.suppress(AdjustmentError):  # the cluster may have gone first
             if self._client.status == "running":
-                self._forget_ended_runs(self._client.id)
+                self.keep_only(self._roll_call())
+                wait([self.ask(at, Site.close) for at in self.sites], _GRACE)
+        self.keep_only(())
         self._client.close()

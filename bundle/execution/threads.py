@@ -1,16 +1,16 @@
 """Tasks on partitions, run by threads. The kernels release the GIL, and BLAS is held to one thread meanwhile."""
 
-import heapq
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext
-from functools import cache
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any
 
 from bundle.errors import AdjustmentError
-from bundle.execution.crew import Crew
+from bundle.execution.schedule import Agenda, Turns
 from bundle.findings import Finding
 from storage import Store
 from storage.budget import affordable_threads, release_memory, resident_memory
@@ -95,12 +95,11 @@ class Executor:
         def work(k: int) -> None:
             done(k, self.call(task, k, arguments(k)))
 
-        schedule = _Schedule(parts, after, needs or self.least_needs, self, sharing and self.threads > 1)
-        self._follow(schedule, work)
+        _Walk(self, work, parts, needs or self.least_needs, sharing and self.threads > 1).take(self._pool, after)
 
     def spread(self, work: Callable[[int], None], parts: Sequence[int]) -> None:
         """work(k) for each partition k, on this process's threads."""
-        self._follow(_Schedule(parts, None, self.least_needs, self), work)
+        _Walk(self, work, parts, self.least_needs).take(self._pool)
 
     def make_room(self, needed: int, promised: int = 0) -> None:
         """Before `needed` more bytes are taken, while other tasks may yet take up to `promised`.
@@ -124,15 +123,6 @@ class Executor:
             most = min(most, self.ceiling - (self.allowance or 0) - _SLACK)
         self.store.spare = max(most - _SLACK - resident, 0)
 
-    def _follow(self, schedule: "_Schedule", work: Callable[[int], None]) -> None:
-        wanted = self.threads if schedule.sharing else min(self.threads, schedule.left)
-        helpers = [self._pool.submit(schedule.work, work) for _ in range(wanted - 1)]
-        schedule.work(work)
-        for helper in helpers:
-            helper.result()
-        if schedule.failure is not None:
-            raise schedule.failure
-
     def warnings(self) -> list[Finding]:
         """On what has befallen those who work."""
         return []
@@ -145,78 +135,51 @@ class Executor:
         self._pool.shutdown(wait=False)
 
 
-class _Schedule:
-    def __init__(
-        self,
-        parts: Sequence[int],
-        after: Sequence[Sequence[int]] | None,
-        needs: Sequence[int] | None,
-        executor: Executor,
-        sharing: bool = False,
-    ) -> None:
-        self.parts, self.executor, self.left = parts, executor, len(parts)
-        self.needs = [0 if needs is None else needs[k] for k in parts]
-        self.allowance = float("inf") if executor.allowance is None else executor.allowance
-        self.promised = self.running = 0
-        self.waits, self.wakes = [0] * len(parts), [list[int]() for _ in parts]
-        if after is not None:
-            rank = {k: at for at, k in enumerate(parts)}
-            for at, k in enumerate(parts):
-                for other in after[k]:
-                    if other in rank:
-                        self.waits[at] += 1
-                        self.wakes[rank[other]].append(at)
-        self.ready = [at for at, count in enumerate(self.waits) if count == 0]
-        self.announced = 0
-        """The store knows that the partitions before this place will be wanted."""
-        self.failure: BaseException | None = None
-        self.change = threading.Condition()
-        self.sharing, self.crew = sharing, Crew(self.change)
+@dataclass(eq=False)
+class _Walk:
+    """work(k) for some partitions, each in its turn. The first failure ends it."""
+
+    executor: Executor
+    work: Callable[[int], None]
+    parts: Sequence[int]
+    needs: Sequence[int] | None
+    sharing: bool = False
+
+    def take(self, pool: ThreadPoolExecutor, after: Sequence[Sequence[int]] | None = None) -> None:
+        executor, self._turns, self._lock = self.executor, Turns(self.parts, after), threading.Lock()
+        self._agenda, self._failures = Agenda(executor.allowance, executor.make_room), list[BaseException]()
+        self._announced = 0
         executor.store.ahead.begin()
-
-    def _announce(self, at: int) -> None:
-        """When the task at this place starts, let the disk fetch what the next ones will read."""
-        end = min(at + 1 + _TASKS_AHEAD * self.executor.threads, len(self.parts))
-        for k in self.parts[max(self.announced, at + 1) : end]:
-            self.executor.store.announce(k)
-        self.announced = max(self.announced, end)
-
-    def _can_start(self) -> bool:
-        return bool(self.ready) and (self.running == 0 or self.promised + self.needs[self.ready[0]] <= self.allowance)
-
-    def _await_a_task(self) -> bool:
-        """Wait for one that can start, and meanwhile help with those that run. False if no more will come."""
-        while self.left > 0 and self.failure is None:
-            if self._can_start():
-                return True
-            if self.crew.offers:
-                self.crew.assist()
-            else:
-                self.change.wait()
-        return False
-
-    def work(self, work: Callable[[int], None]) -> None:
+        self._enter(self._turns.first)
+        wanted = executor.threads if self.sharing else min(executor.threads, len(self.parts))
+        helpers = [pool.submit(self._agenda.follow) for _ in range(wanted - 1)]
         try:
-            while True:
-                with self.change:
-                    if not self._await_a_task():
-                        return
-                    at = heapq.heappop(self.ready)
-                    self._announce(at)
-                    self.executor.make_room(self.needs[at], self.promised)
-                    self.promised, self.running = self.promised + self.needs[at], self.running + 1
-                with self.crew.joined() if self.sharing else nullcontext():
-                    work(self.parts[at])
-                with self.change:
-                    self.promised -= self.needs[at]
-                    self.running, self.left = self.running - 1, self.left - 1
-                    for other in self.wakes[at]:
-                        self.waits[other] -= 1
-                        if self.waits[other] == 0:
-                            heapq.heappush(self.ready, other)
-                    self.executor.progress(1 - self.left / len(self.parts))
-                    self.change.notify_all()
-        except BaseException as error:
-            with self.change:
-                self.failure = self.failure or error
-                self.change.notify_all()
+            self._agenda.follow()
+        finally:
+            self._agenda.end()
+            wait(helpers)
+        if self._failures:
+            raise self._failures[0]
+
+    def _enter(self, ranks: list[int]) -> None:
+        for rank in ranks:
+            needs = 0 if self.needs is None else self.needs[self.parts[rank]]
+            self._agenda.add(partial(self._step, rank), rank, needs, self.sharing).add_done_callback(self._ended)
+        if self._turns.left == 0:
+            self._agenda.end()
+
+    def _step(self, rank: int) -> None:
+        with self._lock:  # let the disk fetch what the next tasks will read
+            end = rank + 1 + _TASKS_AHEAD * self.executor.threads
+            for k in self.parts[max(self._announced, rank + 1) : end]:
+                self.executor.store.announce(k)
+            self._announced = max(self._announced, end)
+        self.work(self.parts[rank])
+        with self._lock:
+            self._enter(self._turns.finish(rank))
+            self.executor.progress(1 - self._turns.left / len(self.parts))
+
+    def _ended(self, job: Future) -> None:
+        if (failure := job.exception()) is not None:
+            self._failures.append(failure)
+            self._agenda.end()
