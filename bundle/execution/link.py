@@ -168,11 +168,12 @@ class Link:
                 ) from error
             raise
 
-    def _roll_call(self) -> Collection[str]:
-        """The workers that are there. Those that are missed are noted."""
+    def _roll_call(self) -> set[str]:
+        """The workers that are there, and still have their sites. Those that are missed are noted."""
         self._last_roll_call = time.monotonic()
         with self._reaching():
-            present: dict[str, int] = self._client.nthreads()
+            present = set(self._client.nthreads())
+        present -= {at for at, site in self._enlisted.items() if site.status not in ("pending", "finished")}
         self.lost += sorted(self._enlisted.keys() - present)
         return present
 

@@ -11,8 +11,8 @@ import threading
 import time
 import traceback
 import weakref
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -115,10 +115,14 @@ class Site:
         """Takes an `Order`. Returns a pickle of the answer and the `Usage`; or nothing, if that waits for `collect`."""
         order = Order(*pickle.loads(pickled))
         sharing = order.sharing and self._threads > 1
-        with self._naming_the_worker():
-            job = self._agenda.add(partial(self._answer, order), order.rank, order.needs, sharing)
-            self._answers[order.k] = await asyncio.wrap_future(job)
-        return self._answers.pop(order.k) if len(self._answers[order.k]) <= _SMALL_ANSWER else b""
+        job = asyncio.wrap_future(self._agenda.add(partial(self._answer, order), order.rank, order.needs, sharing))
+        await asyncio.wait([job])
+        if (error := job.exception()) is not None:
+            raise self._for_the_command(error)
+        if len(job.result()) <= _SMALL_ANSWER:
+            return job.result()
+        self._answers[order.k] = job.result()
+        return b""
 
     async def collect(self, k: int) -> bytes:
         return self._answers.pop(k)
@@ -126,8 +130,10 @@ class Site:
     def receive(self, key: str, numbers: np.ndarray) -> None:
         """A piece of a parcel, from a peer."""
         self._agenda.check_open()
-        with self._naming_the_worker():
+        try:
             self._store.put(key, {"numbers": numbers.copy()})  # the message's own buffer may be read-only
+        except StorageError as error:
+            raise self._for_the_command(error) from error
 
     def close(self) -> None:
         """Returns once the tasks that are running have ended, and the memory and the disk are free."""
@@ -142,17 +148,14 @@ class Site:
             answer = self._dispatched(answer[0], order.recipients, f"parcel-{order.k}"), *answer[1:]
         return pickle.dumps((answer, peak_memory(), self._store.peak_disk, self._bytes_sent), protocol=5)
 
-    @contextmanager
-    def _naming_the_worker(self) -> Iterator[None]:
-        try:
-            yield
-        except _LocatedError:
-            raise
-        except StorageError as error:
-            raise _LocatedError(f"on the worker at {self._address}, {error}") from error
-        except Exception as error:  # an actor's error travels without its traceback
-            error.add_note(f"On the worker at {self._address}:\n{''.join(traceback.format_tb(error.__traceback__))}")
-            raise
+    def _for_the_command(self, error: BaseException) -> BaseException:
+        """Dask sends an actor's error without its traceback, and leaves the call unanswered if it cannot send it."""
+        if isinstance(error, StorageError) and not isinstance(error, _LocatedError):
+            return _LocatedError(f"on the worker at {self._address}, {error}")
+        error.add_note(f"On the worker at {self._address}:\n{''.join(traceback.format_tb(error.__traceback__))}")
+        with suppress(Exception):
+            return pickle.loads(pickle.dumps(error))
+        return RuntimeError("".join(traceback.format_exception_only(error)))
 
     def _dispatched(self, handed: Any, recipients: str | list[str], name: str) -> Any:
         """The labels in place of the arrays."""

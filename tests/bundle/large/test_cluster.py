@@ -6,6 +6,7 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 import time
 from contextlib import closing
 from dataclasses import replace
@@ -18,6 +19,7 @@ import pytest
 
 import bundle
 from bundle.execution import Executor, cluster, homes, link, worker
+from bundle.execution.threads import WorkerLost
 from storage import StorageError, Store
 from tests.bundle.large.support import LOCAL_CLUSTER, assert_identical, assert_same_solution
 from tests.commands import run
@@ -199,11 +201,26 @@ def test_workers_forget_a_run_whose_command_has_gone(client, address, starved_wo
         time.sleep(0.05)
 
 
+def fail_beyond_pickling(store, k):
+    raise ValueError(threading.Lock())
+
+
 def test_the_error_of_a_task_says_where_it_arose_and_the_next_task_runs(address):
     with closing(two_partitions(address)) as executor:
         with pytest.raises(KeyError, match=r"(?s)On the worker at tcp://127.*store\.py"):
             executor.call(Store.get, 1, ())
+        with pytest.raises(RuntimeError, match=r"ValueError: <unlocked"):
+            executor.call(fail_beyond_pickling, 1, ())
         assert executor.call(Store.__contains__, 1, ()) is False
+
+
+def test_a_site_that_dask_has_dropped_counts_as_lost(address):
+    with closing(two_partitions(address)) as executor:
+        executor._link._enlisted[executor._homes[1]].cancel()
+        with pytest.raises(WorkerLost):
+            handed_to_the_second(executor)
+        executor.prepare(TWO_PARTITIONS)
+        assert handed_to_the_second(executor) == [1, 1, 1]
 
 
 def test_a_default_client_of_another_cluster_is_left_alone(address):
