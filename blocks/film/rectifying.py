@@ -149,3 +149,16 @@ def rectify(block: Block, removes: bool = True) -> Rectified | None:
     camera_from_given = np.where(is_scan, interior.camera_from_scan, inverted(of_photos(block.cameras)))
     cameras = _framed(block, interior, camera_from_given)
     return Rectified(block, interior, cameras, composed(of_photos(cameras), camera_from_given))
+
+
+def in_their_frames(block: Block) -> tuple[Block, Rectified | None]:
+    """The block with its scans rectified, but with the distortion still in its measurements and its cameras."""
+    plain = {name: replace(camera, radial_distortion=()) for name, camera in block.cameras.items()}
+    if (film := rectify(replace(block, cameras=plain))) is None:
+        return block, None
+    found = film.block
+    tables = {
+        name: replace(one, radial_distortion=block.cameras[name].radial_distortion)
+        for name, one in found.cameras.items()
+    }
+    return replace(found, cameras=tables), film

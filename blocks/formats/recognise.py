@@ -14,7 +14,12 @@ from blocks.tables.text import estimate_lines, opening
 
 _COLMAP_FILES = re.compile(r"(cameras|images|points3D|rigs|frames)\.(txt|bin)")
 _OPENSFM_FILES = ("reconstruction.topocentric.json", "reconstruction.json")
-_KNOWN = "a block folder, an HDF5 block, photos, COLMAP, OpenSfM, BAL, Bundler, BlocksExchange, BINGO or IGN's files"
+_WHOLE = ("hdf5", "metashape", "opf", "inpho", "pat_b", "blocksexchange", "bundler", "bal")
+"""The formats in which one file stands for the block."""
+_KNOWN = (
+    "a block folder, an HDF5 block, photos, or a project of Metashape, Pix4D (OPF or BINGO), Inpho, PAT-B, COLMAP, "
+    "OpenSfM, BAL, Bundler, BlocksExchange or IGN"
+)
 
 
 def _in_folder(folder: Path) -> tuple[str, Path]:
@@ -35,7 +40,7 @@ def _in_folder(folder: Path) -> tuple[str, Path]:
         return "loose", folder
     if any(path.name.lower() in FILES[:2] for path in folder.iterdir()) and not (folder / "summary.json").exists():
         return "folder", folder
-    whole = [(kind, path) for kind in ("hdf5", "blocksexchange", "bundler", "bal") for path in loose.get(kind, [])]
+    whole = [(kind, path) for kind in _WHOLE for path in loose.get(kind, [])]
     if not whole and (folder / "bundle" / "bundle.out").is_file():
         return "bundler", folder / "bundle" / "bundle.out"
     if len(whole) > 1:
@@ -66,7 +71,7 @@ def recognise(path: Path) -> tuple[str, Path]:
     if path.name.lower() in FILES or path.name == "tracks.csv":
         return _in_folder(path.parent)
     kind = kind_of(path)
-    if kind in ("hdf5", "blocksexchange", "bundler", "bal", "opensfm", "database"):
+    if kind in (*_WHOLE, "opensfm", "database"):
         return kind, path
     if path.suffix.lower() == ".toml" and find_table(path.parent, "observations"):
         return "folder", path
@@ -95,7 +100,9 @@ def estimate_measurements(path: str | PathLike[str]) -> int:
             return int(opening(found).split()[2])
         if kind == "opensfm":
             return estimate_tracks(folder / "tracks.csv")
-        files = [found] if kind in ("bundler", "blocksexchange") else list(folder.iterdir())
+        files = (
+            [found] if kind in ("bundler", "blocksexchange", "metashape", "inpho", "pat_b") else list(folder.iterdir())
+        )
         return sum(file.stat().st_size for file in files if file.is_file()) // 16  # no format takes fewer bytes for one
     except (ValueError, OSError, KeyError, TypeError, RuntimeError):
         return 0  # reading will say what is wrong

@@ -10,6 +10,7 @@ import numpy as np
 
 from blocks.block import Block
 from blocks.errors import InputError
+from blocks.film import rectify
 from blocks.formats.own.folder import FILES
 from blocks.outputs import Output
 from blocks.reading import choices, shown
@@ -26,11 +27,13 @@ class Writer:
     """The endings that choose it. With such an ending it writes one file."""
     files: tuple[str, ...] = ()
     """If it writes a folder: all that would be read as a part of it."""
+    takes_scans: bool = False
+    """Whether it deals with fiducial marks and a table of distortion itself."""
 
 
 WRITERS = {
-    "folder": Writer("own.folder", files=("block.toml", "observations.csv", *FILES)),
-    "hdf5": Writer("own.hdf5", endings=(".h5", ".hdf5")),
+    "folder": Writer("own.folder", files=("block.toml", "observations.csv", *FILES), takes_scans=True),
+    "hdf5": Writer("own.hdf5", endings=(".h5", ".hdf5"), takes_scans=True),
     "colmap": Writer("projects.colmap.writing", "write_text", files=(*_COLMAP, "aerobundle.json")),
     "colmap-binary": Writer("projects.colmap.writing", "write_binary", files=(*_COLMAP, "aerobundle.json")),
     "bal": Writer("projects.bal", endings=(".bal", ".bal.gz", ".bal.bz2", ".bal.xz")),
@@ -56,6 +59,12 @@ WRITERS = {
         ),
     ),
     "nerfstudio": Writer("exports.nerfstudio", files=("transforms.json", "sparse_pc.ply")),
+    "inpho": Writer("projects.inpho.writing", endings=(".prj",), takes_scans=True),
+    "pat-b": Writer(
+        "projects.pat_b", files=tuple(f"block.{end}" for end in ("im", "con", "ori", "prj")), takes_scans=True
+    ),
+    "esri": Writer("exports.esri", files=("frames.csv", "cameras.csv"), takes_scans=True),
+    "opf": Writer("projects.opf.writing", files=("project.opf", "tracks.gltf", "tracks.bin")),
 }
 _UNCLEAR = (".txt", ".csv", ".json", ".out", ".bin", ".gz", ".bz2", ".xz", ".zip", ".xmlz", ".xlsx", ".las", ".toml")
 
@@ -124,4 +133,10 @@ def write_files(
     if _is_folder(path, writer):
         path.mkdir(exist_ok=True)
     function = getattr(import_module(f"blocks.formats.{writer.module}"), writer.function)
-    return function(block, path, *extras.get(format, ()))
+    if writer.takes_scans or (film := rectify(block)) is None:
+        return function(block, path, *extras.get(format, ()))
+    sentence = (
+        "The measurements were brought into the camera's frame, and freed of a certificate's distortion. The written "
+        "cameras fit images that are resampled in the same way, and not the scans."
+    )
+    return [*function(film.block, path, *extras.get(format, ())), sentence]

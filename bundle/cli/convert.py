@@ -11,8 +11,8 @@ from bundle.cli.match import ImageSize, Matches, Neighbours, are_photos, matched
 from bundle.cli.reading import reads_block
 
 _FORMATS = (
-    "folder, hdf5, colmap, colmap-binary, opensfm, orthority, nerfstudio, bal, blocksexchange, opk, ply, geojson or "
-    "geopackage"
+    "folder, hdf5, inpho, pat-b, esri, opf, colmap, colmap-binary, opensfm, orthority, nerfstudio, bal, "
+    "blocksexchange, opk, ply, geojson or geopackage"
 )
 _WORTH_SPILLING = 20_000_000  # measurements, which take about half a gigabyte
 
@@ -35,8 +35,8 @@ def convert(
 ) -> None:
     """Write a block in another format, and say what that cannot hold.
 
-    It reads block folders, HDF5 blocks, photos, COLMAP's models and databases, OpenSfM and OpenDroneMap,
-    BlocksExchange, BAL, Bundler, BINGO and IGN's files.
+    It reads block folders, HDF5 blocks, photos, Metashape's and Inpho's projects, OPF, PAT-B, COLMAP's models and
+    databases, OpenSfM and OpenDroneMap, BlocksExchange, BAL, Bundler, BINGO and IGN's files.
     """
     import blocks
     from blocks.formats import estimate_measurements

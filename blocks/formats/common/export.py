@@ -9,6 +9,7 @@ from blocks import geodesy, intersection, rotations
 from blocks.block import Block, Navigation, Photos, Points
 from blocks.cameras import exchange
 from blocks.cameras.camera import READOUT
+from blocks.contents import PLAIN_TABLES
 from blocks.errors import InputError
 from blocks.formats.common import frames
 from blocks.formats.common.systems import known_system
@@ -22,42 +23,41 @@ def system_name(crs: str) -> str:
     return crs if len(crs) < 40 else known_system(crs).name
 
 
-def losses(
-    block: Block,
-    format: str,
-    *kinds: str,
-    kept_in: str | None = None,
-    holds_scales: bool = False,
-    holds_rigs: bool = False,
-) -> list[str]:
-    """Sentences on those of the `kinds` of things that the block has. No format holds priors or refraction."""
+def _contents(block: Block) -> dict[str, tuple[Any, str]]:
+    """All that a block can have beside its cameras, poses, points and measurements: whether it has, and the words."""
     photos, navigation = block.photos, block.navigation
     numbered = all(names == Names(np.arange(len(names))) for names in (photos.names, block.points.names))
-    has = {
+    tables = {name: len(getattr(block, name)) for name in PLAIN_TABLES if name != "fiducials"}  # scans are rectified
+    return {
         "names": (not numbered, "the names of photos and points"),
         "sigmas": (block.observations.sigma is not None or block.sigma_image != 1, "the measurements' sigmas"),
         "correlations": (block.observations.correlation is not None, "the correlations of image coordinates"),
-        "control correlations": (block.control.correlation is not None, "the correlations of the control"),
-        "distances": (
-            len(block.distances),
-            f"{len(block.distances):,} measured distance{'s' * (len(block.distances) > 1)}",
-        ),
         "control": (len(block.control), f"the coordinates of {len(block.control):,} control and check points"),
+        "control correlations": (block.control.correlation is not None, "the correlations of the control"),
         "navigation": (len(navigation), f"the navigation data of {len(navigation):,} photos"),
         "navigation options": (len(navigation), "the navigation data, but for its positions"),
-        "flight": (photos.strip is not None or photos.time is not None, "the photos' strips and times"),
+        **{name: (count, f"{count:,} measured {name if count > 1 else name[:-1]}") for name, count in tables.items()},
+        "times": (photos.strip is not None or photos.time is not None, "the photos' strips and times"),
         "flights": (photos.flight is not None, "the photos' flights"),
-        "rigs": (bool(block.rigs) and not holds_rigs, "the rigs"),
+        "rigs": (block.rigs, "the rigs"),
         "shutter": (any(camera.has_rolling_shutter for camera in block.cameras.values()), "the rolling shutter"),
+        "refraction": (block.refraction, "the correction for refraction"),
     }
-    kinds += ("flights",) * ("flight" in kinds) + ("rigs", "shutter")
-    lost = [has[kind][1] for kind in kinds if has[kind][0]] + ["the correction for refraction"] * block.refraction
+
+
+def losses(block: Block, format: str, *holds: str, kept_in: str | None = None) -> list[str]:
+    """Sentences on all that the block has, but for what the format `holds`. A new table needs no word from a writer."""
+    lost = {name: words for name, (has, words) in _contents(block).items() if has and name not in holds}
+    named = [words for name, words in lost.items() if name == name.split()[0] or name.split()[0] not in lost]
     kept = "" if kept_in is None else f" They are kept in {kept_in}, which only aerobundle reads."
-    priors = any(camera.sigmas for camera in block.cameras.values())
-    sentences = [f"{format} cannot hold {'; '.join(lost)}.{kept}"] if lost else []
-    if block.observations.scale is not None and not holds_scales:
+    sentences = [f"{format} cannot hold {'; '.join(named)}.{kept}"] if named else []
+    if block.observations.scale is not None and "scales" not in holds:
         sentences.append("The features' scales are lost.")
-    return sentences + ["The priors on camera parameters are lost."] * priors
+    return sentences + ["The priors on camera parameters are lost."] * any(one.sigmas for one in block.cameras.values())
+
+
+def in_its_system(block: Block) -> Block:
+    return block if block.crs is None else geodesy.to_block_system(block)
 
 
 def positions(block: Block) -> np.ndarray:
@@ -218,7 +218,7 @@ def cartesian(block: Block, lost: list[str]) -> tuple[Block, dict[str, Any]]:
     return frames.to_local(block, origin), {"crs": block.crs, "origin": origin.tolist()}
 
 
-def _with_uniform_cameras(block: Block, lost: list[str]) -> Block:
+def with_uniform_cameras(block: Block, lost: list[str]) -> Block:
     """Other programs know no parameter that varies, so each photo or flight that has such gets a camera of its own."""
     photos, given = block.photos, list(block.cameras.items())
     if not any(camera.varying for _, camera in given):
@@ -241,7 +241,7 @@ def _with_uniform_cameras(block: Block, lost: list[str]) -> Block:
 
 def with_cameras(block: Block, origin: str, lost: list[str]) -> Block:
     """The block in memory, with cameras whose measurements count from the "corner" or from the "centre"."""
-    block = _with_uniform_cameras(in_memory(block), lost)
+    block = with_uniform_cameras(in_memory(block), lost)
     rows = block.observations.with_columns(["sigma"], block.sigma_image)
     cameras, changes = {}, []
     xy = np.empty_like(rows.xy)

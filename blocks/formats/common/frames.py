@@ -6,7 +6,10 @@ import numpy as np
 
 from blocks import geodesy
 from blocks.block import Block
-from blocks.formats.common.systems import WGS84, utm_zone
+from blocks.formats.common.systems import WGS84, WGS84_ELLIPSOIDAL, utm_zone
+from blocks.rotations import nearest_rotation
+
+_EARTH_CENTRED = "EPSG:4978"
 
 
 def from_local(block: Block, crs: str, origin: np.ndarray) -> Block:
@@ -33,3 +36,12 @@ def level_frame(origin: np.ndarray) -> tuple[str, geodesy.Frame]:
     """The UTM zone of a longitude, latitude and height in WGS 84, and the level frame there."""
     zone = utm_zone(WGS84, origin[None])
     return zone, geodesy.frame_for(zone, geodesy.convert(origin[None], WGS84, zone)[0])
+
+
+def from_the_earths_centre(block: Block) -> tuple[Block, np.ndarray]:
+    """Earth-centred poses in the level frame at their middle; and its longitude, latitude and height."""
+    photos = block.photos
+    origin = geodesy.convert(np.nanmedian(photos.position, axis=0)[None], _EARTH_CENTRED, WGS84_ELLIPSOIDAL)[0]
+    frame = geodesy.frame_for(_EARTH_CENTRED, np.nanmedian(photos.position, axis=0))
+    rotation = nearest_rotation(frame.jacobian(np.zeros((1, 3)))).mT @ photos.rotation
+    return replace(block, photos=replace(photos, position=frame.to_local(photos.position), rotation=rotation)), origin

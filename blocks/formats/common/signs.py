@@ -8,6 +8,7 @@ from blocks.tables.text import opening, unpacked
 
 _SIGNS = {
     "blocksexchange": r"<BlocksExchange",
+    "inpho": r"(?m)^\$PROJECT\b",
     "bundler": r"\A\s*# Bundle file",
     "bal": r"\A\s*\d+[ \t]+\d+[ \t]+\d+[ \t]*\n\s*(\d+[ \t]+\d+[ \t]+\S+[ \t]+\S+\s|\Z)",
     "bingo": r"(?m)^\s*\S+[ \t]+H_[\d.]+_[\d.]+\s|^[ \t]*-99[ \t]*$",
@@ -16,9 +17,24 @@ _SIGNS = {
     "orientation": r"(?im)^.*\b(omega\b.*\bphi\b.*\bkappa|O\W+P\W+K)\b",
 }
 _BY_ENDING = {".mes": "mes", ".app": "app", ".opk": "orientation", ".xmlz": "blocksexchange"}
+_BY_ENDING |= {".psz": "metashape", ".psx": "metashape", ".opf": "opf", ".im": "pat_b", ".ptb": "pat_b"}
 _ON_THE_GROUND = re.compile(r"\s{0,99}\S{1,99}[ \t]+\d{5,}\.\d+[ \t]+\d{6,}\.\d")
 """IGN keeps the points' ground coordinates under the ending of its measurements."""
-_LOOSE_ENDINGS = {".txt", ".dat", ".csv", ".cam", ".toml", ".bingo", ".xml", ".out", ".bal", ".bz2", ".gz", ".xz"}
+_LOOSE_ENDINGS = {
+    ".txt",
+    ".dat",
+    ".csv",
+    ".cam",
+    ".toml",
+    ".bingo",
+    ".xml",
+    ".out",
+    ".bal",
+    ".bz2",
+    ".gz",
+    ".xz",
+    ".prj",
+}
 
 
 def kind_of(path: Path) -> str | None:
@@ -49,4 +65,18 @@ def loose_files(folder: Path) -> dict[str, list[Path]]:
                 found.setdefault(kind_of(path) or "other", []).append(path)
             except InputError:  # a stranger's damaged file is no reason to stop
                 continue
+    return found
+
+
+def pat_b_files(measurements: Path) -> dict[str, Path]:
+    """With the control and the orientations of the same name, or the only ones beside it. PCI calls those *_eo.txt."""
+    found = {"measurements": measurements}
+    for kind, endings in (("control", (".con",)), ("orientations", (".ori", "_eo.txt"))):
+        files = sorted(path for path in measurements.parent.iterdir() if path.name.lower().endswith(endings))
+        files = [path for path in files if path.stem == measurements.stem] or files
+        if len(files) > 1:
+            raise InputError(
+                f"{files[0].name} and {files[1].name} could both go with it; name the right one as it is", measurements
+            )
+        found |= dict.fromkeys([kind] * len(files), *files)
     return found

@@ -2,8 +2,6 @@
 
 import codecs
 import re
-import zipfile
-import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from itertools import chain
@@ -11,10 +9,13 @@ from pathlib import Path
 from typing import Any
 from xml.parsers import expat
 
+import numpy as np
+
 from blocks import limits
 from blocks.errors import InputError
+from blocks.formats.common.archives import Archive
 from blocks.reading import Reading, shown
-from blocks.tables.text import CHUNK, unpacked
+from blocks.tables.text import unpacked
 
 
 @dataclass(slots=True)
@@ -50,6 +51,11 @@ class Node:
         word = self.word(tag)
         return self.all(tag)[0]._finite(tag, word)
 
+    def numbers(self, tag: str, count: int) -> np.ndarray:
+        if len(words := self.word(tag).split()) != count:
+            raise self.all(tag)[0].error(f"{tag} has {len(words)} numbers; give {count}")
+        return np.array([self.all(tag)[0]._finite(tag, word) for word in words])
+
     def attribute(self, name: str) -> str:
         if name not in self.attributes:
             raise self.error(f"{self.tag} has no {name}; add it, or export the file again")
@@ -74,17 +80,10 @@ def xml_pieces(path: Path) -> Iterator[bytes]:
     if path.suffix.lower() != ".xmlz":
         yield from unpacked(path)
         return
-    try:
-        with zipfile.ZipFile(path) as archive:
-            (member,) = [part for part in archive.infolist() if part.filename.lower().endswith(".xml")]
-            if member.file_size > (1 << 24) + limits.EXPANSION * path.stat().st_size:
-                raise InputError(f"it unpacks to over {limits.EXPANSION} times its size; unpack it yourself", path)
-            with archive.open(member) as file:
-                yield from iter(lambda: file.read(CHUNK), b"")
-    except InputError:
-        raise
-    except (zipfile.BadZipFile, zlib.error, EOFError, ValueError, RuntimeError, OSError):
-        raise InputError("it is not a zip archive of one XML file; export it again", path) from None
+    archive = Archive(path)
+    if len(members := [name for name in archive.names if name.lower().endswith(".xml")]) != 1:
+        raise InputError("it is not a zip archive of one XML file; export it again", path)
+    yield from archive.pieces(members[0])
 
 
 def _in_utf8(pieces: Iterator[bytes]) -> Iterator[bytes]:
@@ -99,10 +98,19 @@ def _in_utf8(pieces: Iterator[bytes]) -> Iterator[bytes]:
 
 
 def parse(
-    path: Path, reading: Reading, on_tie_point: Callable[[Node], None] | None = None, rootless: bool = False
+    path: Path,
+    reading: Reading,
+    on_tie_point: Callable[[Node], None] | None = None,
+    rootless: bool = False,
+    pieces: Iterator[bytes] | None = None,
 ) -> Node:
-    """The document. Our own processing instruction is its child `?aerobundle`. A file of tie points is `rootless`."""
-    reading.source(path)
+    """The document. Our own processing instruction is its child `?aerobundle`. A file of tie points is `rootless`.
+
+    `pieces` are the bytes of a document that is no file of its own.
+    """
+    if pieces is None:
+        reading.source(path)
+        pieces = xml_pieces(path)
     parser, stack = expat.ParserCreate(), [Node("the document", path, 1)]
 
     def start(tag: str, attributes: dict[str, str]) -> None:
@@ -131,7 +139,6 @@ def parse(
     parser.buffer_text = True
     parser.StartElementHandler, parser.EndElementHandler, parser.CharacterDataHandler = start, end, characters
     parser.StartDoctypeDeclHandler, parser.ProcessingInstructionHandler = doctype, instruction
-    pieces = xml_pieces(path)
     if rootless:
         first = re.sub(rb"\A(\xef\xbb\xbf)?(<\?xml[^>]*>)?", rb"\g<0><TiePoints>", next(pieces, b""))
         pieces = chain([first], pieces, [b"</TiePoints>"])

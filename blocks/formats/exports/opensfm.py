@@ -109,8 +109,7 @@ def _write_tracks(block: Block, ids: Names, path: Path) -> None:
 
 
 def write(block: Block, folder: Path) -> list[str]:
-    kinds = ("sigmas", "correlations", "control", "navigation options", "distances")
-    lost = export.losses(block, "OpenSfM", *kinds, holds_scales=True)
+    lost = export.losses(block, "OpenSfM", "names", "navigation", "scales")
     if any(sign in name for name in block.photos.names for sign in "\t\r\n"):
         raise InputError("a photo's name holds a tab or a line end, which OpenSfM's tracks cannot; rename it")
     level, place = export.cartesian(export.oriented(block, lost), lost)

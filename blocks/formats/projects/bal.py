@@ -61,9 +61,7 @@ def _lines(file: Any, *columns: np.ndarray) -> None:
 
 
 def write(block: Block, path: Path) -> list[str]:
-    lost = export.losses(
-        block, "BAL", "names", "sigmas", "correlations", "control", "navigation", "distances", "flight"
-    )
+    lost = export.losses(block, "BAL")
     if len(block.cameras) < len(block.photos) or any(
         set(c.estimate) != set(_PARAMETERS) for c in block.cameras.values()
     ):

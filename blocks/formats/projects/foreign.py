@@ -1,6 +1,8 @@
 """What the readers of other programs' formats share."""
 
-from collections.abc import Mapping
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,11 +14,15 @@ from blocks.block import Block, Observations, Photos, Points
 from blocks.cameras import Camera
 from blocks.errors import InputError
 from blocks.measurements import drop_unmeasured
+from blocks.names import Names
 from blocks.reading import Reading, shown
+from blocks.rigs import Rig
 from blocks.tables import text
 
 FLIP = np.diag([1.0, -1.0, -1.0])
 """Between our camera frame and that of computer vision, which has y down and looks along +z."""
+FILM_SIGMA = 0.005
+"""Millimetres, for measurements in such."""
 _NOT_DISTORTION = ("f", "fx", "fy", "cx", "cy", "x0", "y0", "b1", "b2")
 _RATIONAL = ("k4", "k5", "k6")  # the denominator of full_opencv, which a block can hardly tell from its numerator
 
@@ -34,6 +40,52 @@ def assumed_sigma(path: Path, sigma: float, unit: str, reading: Reading) -> floa
         reading.assumed.add("image")
         reading.assume(f"{path.name} gives no image sigma, so {sigma:g} {unit} was assumed; set it with --sigma-image.")
     return sigma
+
+
+def distinct(names: Iterable[str]) -> list[str]:
+    """A name that comes again gets a number."""
+    found, counts = dict[str, None](), Counter[str]()
+    for given in names:
+        name = given
+        while name in found:
+            counts[given] += 1
+            name = f"{given}_{counts[given] + 1}"
+        found[name] = None
+    return list(found)
+
+
+def file_names(paths: list[str]) -> Names:
+    """With as many of their folders as it takes to tell them apart."""
+    parts = [re.split(r"[/\\]", path) for path in paths]
+    tails = (
+        ["/".join(own[-depth:]) for own in parts] for depth in range(1, min(max(map(len, parts), default=0), 9) + 1)
+    )
+    return Names(next((names for names in tails if len(set(names)) == len(names)), None) or distinct(paths))
+
+
+def numbered_beside(numbers: np.ndarray, others: Names) -> Names:
+    """Names for tie points, which keep clear of the markers'."""
+    names, prefix = Names(numbers), ""
+    while (others.find(names) >= 0).any():
+        prefix += "t"
+        names = Names(f"{prefix}{number}" for number in numbers.tolist())
+    return names
+
+
+def with_rigs(block: Block, references: np.ndarray) -> Block:
+    """`references` has, for each photo, the one that it was taken with; or itself."""
+    names, camera = list(block.cameras), block.photos.camera
+    pairs = np.unique(np.column_stack([camera[references], camera]), axis=0)
+    heads = pairs[pairs[:, 0] != pairs[:, 1]]
+    rigs = {
+        names[own]: Rig([names[own], *(names[head] for head in heads[heads[:, 0] == own, 1])])
+        for own in np.unique(heads[:, 0])
+    }
+    return (
+        replace(block, rigs=rigs, photos=replace(block.photos, station=block.photos.names.take(references)))
+        if rigs
+        else block
+    )
 
 
 def poses(camera_from_world: np.ndarray, translation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,4 +1,4 @@
-"""Metashape's markers as XML: their surveyed coordinates, and their places in the photos."""
+"""Metashape's markers as XML, also within projects: their surveyed coordinates, and their places in the photos."""
 
 import re
 from collections.abc import Iterator
@@ -22,18 +22,22 @@ _ACCURACIES = (("sx", "sxy", "sxyz"), ("sy", "sxy", "sxyz"), ("sz", "sxyz"))
 """For each axis, the attributes that may hold its accuracy in metres, the most specific first."""
 
 
-def _is_set(node: Node, flag: str) -> bool:
-    return node.attributes.get(flag, "true").casefold() not in ("false", "0")
+def is_set(node: Node, flag: str, default: bool = True) -> bool:
+    return node.attributes.get(flag, str(default)).casefold() not in ("false", "0")
 
 
-def _members(parents: list[Node], tag: str) -> Iterator[Node]:
+def properties(node: Node, below: str = "") -> dict[str, Node]:
+    return {one.attributes.get("name", ""): one for one in node.all(f"{below}property")}
+
+
+def members(parents: list[Node], tag: str) -> Iterator[Node]:
     """Cameras and markers may be in groups."""
     for parent in parents:
         yield from parent.all(tag)
-        yield from _members(parent.all("group"), tag)
+        yield from members(parent.all("group"), tag)
 
 
-def _labels(nodes: list[Node]) -> dict[str, str]:
+def labels_of(nodes: list[Node]) -> dict[str, str]:
     labels: dict[str, str] = {}
     for node in nodes:
         if node.attribute("id") in labels:
@@ -48,74 +52,93 @@ def _label(node: Node, attribute: str, labels: dict[str, str]) -> str:
     return labels[node.attribute(attribute)]
 
 
-def _marks(chunk: Node, markers: dict[str, str], reading: Reading) -> Rows:
-    """A projection that is not pinned is Metashape's own guess, unless no projection of its marker is pinned."""
-    cameras = _labels(list(_members(chunk.all("cameras"), "camera")))
+def names_of(markers: list[Node]) -> Names:
+    names = Names(labels_of(markers).values())
+    for row in np.flatnonzero(names.find(names) != np.arange(len(names)))[:1]:
+        raise markers[row].error(f"another marker has the label {shown(names[row])} too; rename one")
+    return names
+
+
+def marks_of(
+    frame: Node, markers: dict[str, str], cameras: dict[str, str], reading: Reading, only_pinned: bool = False
+) -> Rows:
+    """A projection that is not pinned is Metashape's own guess. In exported markers, such serve if none is pinned."""
     kept, guessed = [], 0
-    for marker in chunk.all("frames/frame/markers/marker"):
-        valid = [location for location in marker.all("location") if _is_set(location, "valid")]
-        pinned = [location for location in valid if _is_set(location, "pinned")] or valid
+    for marker in frame.all("markers/marker"):
+        valid = [one for one in marker.all("location") if is_set(one, "valid")]
+        if only_pinned:
+            pinned = [one for one in valid if is_set(one, "pinned", False) and one.attribute("camera_id") in cameras]
+        else:
+            pinned = [one for one in valid if is_set(one, "pinned")] or valid
         guessed += len(marker.all("location")) - len(pinned)
         kept += [(_label(marker, "marker_id", markers), location) for location in pinned]
     if guessed:
-        reading.note(f"{chunk.path.name}: {guessed:,} projections that are not pinned, or not valid, went unused.")
+        reading.note(f"{frame.path.name}: {guessed:,} projections that are not pinned, or not valid, went unused.")
     columns = {
         "point": Names(name for name, _ in kept).arrow,
         "photo": Names(_label(location, "camera_id", cameras) for _, location in kept).arrow,
         **{axis: np.array([location.numeric_attribute(axis) for _, location in kept]) for axis in "xy"},
     }
-    return Rows(chunk.path, np.array([location.line for _, location in kept], int), columns)
+    return Rows(frame.path, np.array([location.line for _, location in kept], int), columns)
 
 
-def _system(chunk: Node, reading: Reading) -> str | None:
-    node = chunk.find("marker_reference") or chunk.find("reference")
-    if node is None or not node.text.strip():
-        return None
+def system_of(chunk: Node, tag: str) -> str | None:
+    """That of the markers or of the cameras is the chunk's, unless they have their own."""
+    node = chunk.find(tag) or chunk.find("reference")
     try:
-        crs = stated_system(node.text.strip())
+        return None if node is None or not node.text.strip() else stated_system(node.text.strip())
     except InputError as error:
-        raise node.error(error.message) from None
-    if crs is None:
+        raise (node or chunk).error(error.message) from None
+
+
+def control_system(chunk: Node, reading: Reading) -> str | None:
+    crs = system_of(chunk, "marker_reference")
+    if crs is None and any(node.text.strip() for node in (*chunk.all("marker_reference"), *chunk.all("reference"))):
         reading.site_grids.add(chunk.path)
     return crs
 
 
-def _control(chunk: Node, markers: list[Node], crs: str | None, reading: Reading) -> Control:
+def accuracies(reference: Node, default: float) -> list[float]:
+    """In metres, for X, Y and Z."""
+    stated = ([name for name in names if name in reference.attributes] for names in _ACCURACIES)
+    metres = [reference.numeric_attribute(names[0]) if names else default for names in stated]
+    if any(one < 0 for one in metres):
+        raise reference.error("an accuracy is negative; give a standard deviation")
+    return metres
+
+
+def control_of(chunk: Node, markers: list[Node], crs: str | None, reading: Reading) -> Control:
     """A marker that is switched off is a check point, and one without coordinates is a tie point."""
-    settings = {node.attributes.get("name"): node for node in chunk.all("settings/property")}
+    settings = properties(chunk, "settings/")
     default = settings["accuracy_markers"].numeric_attribute("value") if "accuracy_markers" in settings else np.nan
-    position = np.full((len(markers), 3), np.nan)
-    metres = np.full((len(markers), 3), default)
+    position, metres = np.full((len(markers), 3), np.nan), np.full((len(markers), 3), default)
     check = np.zeros(len(markers), bool)
     for row, marker in enumerate(markers):
         for reference in marker.all("reference")[:1]:
             position[row] = [reference.numeric_attribute(axis, np.nan) for axis in "xyz"]
-            check[row] = not _is_set(reference, "enabled")
-            for axis, names in enumerate(_ACCURACIES):
-                for name in [name for name in names if name in reference.attributes][:1]:
-                    metres[row, axis] = reference.numeric_attribute(name)
-        if (metres[row] < 0).any():
-            raise marker.error("an accuracy is negative; give a standard deviation")
+            check[row], metres[row] = not is_set(reference, "enabled"), accuracies(reference, default)
     if (np.isnan(metres) & ~np.isnan(position) & ~check[:, None]).any():
         assumed = assume_sigmas(chunk.path, "control", reading.sigma_control, reading, not np.isnan(metres).all())
         metres = np.where(np.isnan(metres), assumed, metres)
-    labels = Names(marker.attribute("label") for marker in markers)
-    return Control(labels, position, metres / geodesy.sigma_unit(crs or reading.crs), check, crs)
+    return Control(names_of(markers), position, metres / geodesy.sigma_unit(crs or reading.crs), check, crs)
 
 
 def read(path: Path, block: Block, reading: Reading, marks_only: bool = False) -> tuple[Control, Observations]:
     document = parse(path, reading)
     chunks = document.all("document/chunk") or document.all("chunk")
-    markers = list(_members(chunks[0].all("markers"), "marker")) if len(chunks) == 1 else []
+    markers = list(members(chunks[0].all("markers"), "marker")) if len(chunks) == 1 else []
     if not markers:
         raise document.error("it holds no markers of one chunk; write it with Metashape's File, Export, Export Markers")
-    chunk, labels = chunks[0], _labels(markers)
-    names = Names(labels.values())
-    for row in np.flatnonzero(names.find(names) != np.arange(len(names)))[:1]:
-        raise markers[row].error(f"another marker has the label {shown(names[row])} too; rename one")
-    rows = measurements(_marks(chunk, labels, reading), names, block, reading)
+    chunk, names = chunks[0], names_of(markers)
+    cameras = labels_of(list(members(chunk.all("cameras"), "camera")))
+    rows = measurements(
+        marks_of(chunk.find("frames/frame") or Node("frame", path, 1), labels_of(markers), cameras, reading),
+        names,
+        block,
+        reading,
+    )
     if marks_only:
         return Control(names), rows
     if chunk.find("scalebars/scalebar"):
         reading.note(f"{path.name}: its scale bars went unused; give them in a table with --distances.")
-    return _control(chunk, markers, reading.systems.get("control") or _system(chunk, reading), reading), rows
+    return control_of(chunk, markers, reading.systems.get("control") or control_system(chunk, reading), reading), rows

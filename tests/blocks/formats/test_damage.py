@@ -4,6 +4,7 @@ import os
 import random
 import re
 import shutil
+import zipfile
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,11 +13,12 @@ import pytest
 import blocks
 from blocks import Camera, InputError
 from blocks.validate import validate
-from tests.blocks.formats import making, test_projects
+from tests.blocks.formats import making, test_metashape, test_projects
 from tests.blocks.formats import test_control_files as control_files
 from tests.blocks.formats import test_navigation_files as navigation_files
 from tests.blocks.formats.making import RADIAL, small_block
 from tests.blocks.formats.site import make_site
+from tests.bundle.model.test_film import scanned
 
 ROUNDS = int(os.environ.get("DAMAGE_ROUNDS", "50"))
 WORDS = b'nan inf -1 0 1e308 1e29 1e-320 99999999999999999999 4294967296 x " # , ; < [] {} null \xff \x00 1.5'.split()
@@ -50,6 +52,12 @@ def make(format, folder):
         full = making.full_block()
         crs = "EPSG:25832" if format == "blocksexchange" else None
         blocks.write(replace(full, crs=crs, control=replace(full.control, crs=None)), folder / "block", format)
+    elif format in ("inpho", "pat-b", "opf"):
+        blocks.write(replace(making.surveyed_block(), crs=None), folder / "block", format)
+    elif format in ("psz", "psx"):
+        return {"path": test_metashape.write_project(folder, block, format)}
+    elif format == "film":
+        blocks.write(scanned(small_block(points=6))[0], folder / "block")
     elif format.startswith("surveyed-"):
         block = making.surveyed_block()
         blocks.write(replace(block, crs=None), folder / "block", format.removeprefix("surveyed-"))
@@ -155,7 +163,7 @@ def side_files(format, folder, block):
 
 FORMATS = (
     "folder hdf5 colmap colmap-binary rigs rigs-binary bal packed blocksexchange bundler opensfm ign bingo odm xlsx"
-    " distances surveyed-folder surveyed-hdf5 surveyed-colmap binary-tracks pix4d ign-xml"
+    " distances surveyed-folder surveyed-hdf5 surveyed-colmap binary-tracks pix4d ign-xml inpho pat-b opf psz psx film"
 )
 
 
@@ -181,3 +189,24 @@ def test_damage(tmp_path, format):
         path.unlink()
         path.write_bytes(files[path])
     assert refused > rounds / 5
+
+
+@pytest.mark.filterwarnings("error")
+def test_damage_within_an_archive(tmp_path):
+    """Damage to an archive itself hardly gets past its checksums."""
+    path, pick, refused = (
+        test_metashape.write_project(tmp_path, small_block(RADIAL, points=6), "psz"),
+        random.Random(0),
+        0,
+    )
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    for _ in range(4 * ROUNDS):
+        name = pick.choice(["doc.xml"] * 12 + list(members))
+        test_metashape.pack(path, members | {name: damaged(members[name], pick)})
+        try:
+            validate(blocks.read(path))
+        except InputError as error:
+            assert error.file is not None, error
+            refused += 1
+    assert refused > ROUNDS

@@ -129,8 +129,7 @@ def _document(given: Block, block: Block, lost: list[str]) -> Iterator[str]:
 
 
 def write(block: Block, path: Path) -> list[str]:
-    kinds = ("sigmas", "correlations", "control correlations", "navigation options", "distances", "flight")
-    lost = export.losses(block, "BlocksExchange", *kinds, kept_in="a processing instruction")
+    lost = export.losses(block, "BlocksExchange", "names", "control", "navigation", kept_in="a processing instruction")
     given = block = geodesy.to_block_system(replace(block, notes=())) if block.crs is not None else block
     lost += block.notes if block.crs is not None else ()
     if export.unplaced(block):  # the control keeps its system, and the rest stays local

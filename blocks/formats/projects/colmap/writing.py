@@ -49,18 +49,7 @@ def _mean_errors(block: Block) -> np.ndarray:
 
 
 def _prepare(given: Block, folder: Path, names_in_words: bool) -> tuple[_Model, list[str]]:
-    lost = export.losses(
-        given,
-        "COLMAP",
-        "sigmas",
-        "correlations",
-        "control",
-        "navigation",
-        "distances",
-        "flight",
-        kept_in=OPTIONS,
-        holds_rigs=True,
-    )
+    lost = export.losses(given, "COLMAP", "names", "rigs", kept_in=OPTIONS)
     block, placement = export.cartesian(export.oriented(given, lost), lost)
     block = export.with_cameras(block, "corner", lost)
     block, rigs = to_frames(block, 1.0 if given.crs is None else float(geodesy.sigma_unit(given.crs)[0]), lost)

@@ -1,0 +1,267 @@
+"""A block for programs that take the map as Cartesian and rays as straight, as stereo plotters do.
+
+The map's scale, the earth's curvature and refraction all bend the rays in such a frame. So each photo is resected
+anew, from places on its true rays, with the focal length and those radial terms that the format holds.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from blocks import geodesy, intersection, refraction, rotations
+from blocks.block import Block
+from blocks.cameras import Camera, exchange
+from blocks.errors import InputError
+from blocks.film import affine, rectifying
+from blocks.formats.common import export
+from blocks.formats.common.systems import known_system
+from blocks.geodesy.definitions import EARTH_RADIUS
+from blocks.reading import shown
+
+MICRONS = 1000.0
+"""In a millimetre."""
+PIXEL_SIZE = 0.005
+"""Millimetres, where a camera states none. No ray depends on it."""
+_ACROSS = 7  # places along each side of a photo
+_DEPTHS = (0.15, 0.85)  # quantiles of the distances to its points
+_APART = (0.995, 1.005)  # so that flat ground has two depths too
+_STEP = 1e-6  # radians, for derivatives
+_ITERATIONS = 3
+_MOST_TRIED = 20_000  # points
+_SHARE = 0.95
+
+
+class Format(NamedTuple):
+    name: str
+    model: str | None = "brown"
+    """Of its cameras; None if it holds none, and the program knows the lens from elsewhere."""
+    terms: tuple[str, ...] = ()
+    """Those that it holds beside the focal length and the principal point."""
+    curves: bool = False
+    """Whether its program lowers the ground by the earth's curvature."""
+
+
+def _in_pixels(block: Block, lost: list[str]) -> Block:
+    """With cameras that measure in pixels from the corner of an image of known size."""
+    cameras = block.cameras.values()
+    if all(camera.from_corner and camera.frame for camera in cameras):
+        return export.with_uniform_cameras(block, lost)
+    if (film := rectifying.rectify(block)) is not None:
+        lost.append("The table of radial distortion was taken out of the measurements, and is not in the cameras.")
+    lost.append("The images' size in pixels is not known. Scale the written cameras to them before they are used.")
+    return export.with_cameras(block if film is None else film.block, "corner", lost)
+
+
+def _rays(camera: Camera, xy: np.ndarray) -> np.ndarray:
+    return camera.directions(rectifying.undistorted(camera, xy) if camera.radial_distortion else xy)
+
+
+def _nearest(camera: Camera, format: Format) -> Camera:
+    """The format's lens that shows the same rays."""
+    if format.model is None and not camera.radial_distortion:
+        return camera
+    model, terms = format.model or "brown", format.terms if format.model else ("k1", "k2", "k3", "p1", "p2", "b1", "b2")
+    (cx, cy), (_, below) = camera.project(np.array([[0.0, 0.0, -1.0], [0.0, -_STEP, -1.0]])).tolist()
+    width, height, f = camera.width or 0.0, camera.height or 0.0, (below - cy) / _STEP
+    if not f > 0:
+        raise InputError(f"{format.name} has no form for a {camera.model} camera; write COLMAP's model instead")
+    pixel = camera.pixel_size or PIXEL_SIZE
+    start = Camera(
+        "brown", {"f": f * pixel, "x0": (cx - width / 2) * pixel, "y0": (height / 2 - cy) * pixel}, width, height, pixel
+    )
+    start = start if model == "brown" else Camera(model, {"f": f, "cx": cx, "cy": cy}, width, height)
+    own = {name: value for name, value in camera.parameters.items() if value}
+    if camera.model == model and own.keys() <= {*start.parameters, *terms} and not camera.radial_distortion:
+        return replace(start, parameters=dict(camera.parameters))
+    xy = exchange.grid((0.0, 0.0, width, height))
+    usable = np.isfinite(rays := _rays(camera, xy)).all(axis=1)
+    return exchange.fit(start, [*start.parameters, *terms], rays[usable], xy[usable])
+
+
+@dataclass(frozen=True, eq=False)
+class _Truth:
+    """The block in its own Cartesian frame."""
+
+    block: Block
+
+    @cached_property
+    def frame(self) -> geodesy.Frame:
+        return geodesy.frame_for(self.block.crs, np.median(self.block.photos.position, axis=0), self.block.geoid)
+
+    @cached_property
+    def centres(self) -> np.ndarray:
+        return self.frame.to_local(self.block.photos.position)
+
+    @cached_property
+    def level(self) -> np.ndarray:
+        return self.frame.level(self.centres)
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        return self.frame.to_local(export.positions(self.block))
+
+    @cached_property
+    def depths(self) -> np.ndarray:
+        """(photos, 2): of each photo's nearer points, and of its farther ones."""
+        rows, axes = self.block.observations, (self.level @ self.block.photos.rotation)[:, :, 2]
+        along = np.abs(((self.centres[rows.photo] - self.points[rows.point]) * axes[rows.photo]).sum(axis=1))
+        of_photos = (along[own] if len(own) else along for own in export.groups(rows.photo, len(axes)))
+        return np.array([np.quantile(own, _DEPTHS) for own in of_photos]) * _APART
+
+    def rays(self, photo: np.ndarray, xy: np.ndarray) -> np.ndarray:
+        """The straight lines to the ground."""
+        found, photos = np.empty((len(xy), 3)), self.block.photos
+        for camera, own in zip(
+            self.block.cameras.values(), export.groups(photos.camera[photo], len(self.block.cameras)), strict=True
+        ):
+            found[own] = _rays(camera, xy[own])
+        found = np.einsum("nij,nj->ni", (self.level @ photos.rotation)[photo], found)
+        if self.block.refraction:
+            ground = np.median(self.frame.height(self.points[:: 1 + len(self.points) // _MOST_TRIED]))
+            strength = refraction.coefficient(self.frame.height(self.centres), ground)
+            found = refraction.apparent(found, self.level[photo, :, 2], -strength[photo])
+        return found / np.linalg.norm(found, axis=1, keepdims=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Plotted:
+    """`block` has the format's cameras, poses for its flat frame, and the measurements of the real images."""
+
+    block: Block
+    scan_from_frame: np.ndarray
+    """(photos, 2, 3): from those measurements to the pixels of each photo's scan; NaN for a digital photo."""
+    _truth: _Truth
+    _curvature: float
+
+    def in_the_cameras(self, photo: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """Places on the map, as the format's program has them in these photos' own frames."""
+        offsets = places - self.block.photos.position[photo]
+        offsets[:, 2] -= self._curvature / 2 * (offsets[:, :2] ** 2).sum(axis=1)
+        return np.einsum("nji,nj->ni", self.block.photos.rotation[photo], offsets)
+
+    def refined_rays(self) -> np.ndarray:
+        """(measurements, 3) in the cameras' frames: they meet on the map just where the true ones do."""
+        truth, rows = self._truth, self.block.observations
+        centres = truth.centres[rows.photo]
+        reach = np.linalg.norm(truth.points[rows.point] - centres, axis=1, keepdims=True)
+        return self.in_the_cameras(
+            rows.photo, truth.frame.from_local(centres + reach * truth.rays(rows.photo, rows.xy))
+        )
+
+    def _moved(self, photos: np.ndarray, steps: np.ndarray) -> "Plotted":
+        """By (n, 6) shifts and turns, all in radians as seen from the ground."""
+        old, reach = self.block.photos, self._truth.depths[photos, :1] / self._truth.frame.metres_per_unit[0]
+        position, rotation = old.position.copy(), old.rotation.copy()
+        position[photos] += reach * steps[:, :3]
+        rotation[photos] = rotations.from_vector(steps[:, 3:]) @ rotation[photos]
+        return replace(self, block=replace(self.block, photos=replace(old, position=position, rotation=rotation)))
+
+    def _resected(self, name: str, terms: tuple[str, ...]) -> "Plotted":
+        """The photos of one camera, and some terms of its lens. Each photo's pose is eliminated by itself."""
+        truth, plotted, lens = self._truth, self, self.block.cameras[name]
+        photos = np.flatnonzero(self.block.photos.camera == list(self.block.cameras).index(name))
+        across = np.stack(np.meshgrid(*[np.linspace(0.02, 0.98, _ACROSS)] * 2), axis=-1).reshape(-1, 2)
+        xy = np.tile(across * np.array([lens.width, lens.height]), (len(photos) * len(_DEPTHS), 1))
+        photo, depth = photos.repeat(len(across) * len(_DEPTHS)), truth.depths[photos].ravel().repeat(len(across))
+        rays = truth.rays(photo, xy)
+        reach = depth / np.abs((rays * (truth.level @ truth.block.photos.rotation)[photo, :, 2]).sum(1))
+        places = truth.frame.from_local(truth.centres[photo] + reach[:, None] * rays)
+
+        def misses(posed: Plotted, camera: Camera) -> np.ndarray:
+            return np.nan_to_num(camera.project(posed.in_the_cameras(photo, places)) - xy).reshape(len(photos), -1)
+
+        radius = np.hypot(*(lens.frame or (1, 1))[2:]) / 2 * (lens.pixel_size or 1 / lens.values[0])
+        sizes = {term: _STEP * (lens.value(term) if term == "f" else radius ** (-2 * int(term[1]))) for term in terms}
+        for _ in range(_ITERATIONS if len(photos) else 0):
+            now = misses(plotted, lens)
+            nudged = (plotted._moved(photos, np.tile(step, (len(photos), 1))) for step in _STEP * np.eye(6))
+            by_pose = np.stack([misses(one, lens) - now for one in nudged], axis=2)
+            others = (
+                misses(plotted, lens.moved_to({term: lens.value(term) + size})) - now for term, size in sizes.items()
+            )
+            both = np.stack([*others, -now], axis=2)
+            taken = np.linalg.pinv(by_pose) @ both
+            left = (both - by_pose @ taken).reshape(-1, len(terms) + 1)
+            counts = np.linalg.lstsq(left[:, :-1], left[:, -1])[0]
+            plotted = plotted._moved(photos, _STEP * (taken @ np.append(-counts, 1.0)))
+            lens = lens.moved_to(
+                {
+                    term: lens.value(term) + count * sizes[term]
+                    for term, count in zip(terms, counts.tolist(), strict=True)
+                }
+            )
+        return replace(plotted, block=replace(plotted.block, cameras={**plotted.block.cameras, name: lens}))
+
+    def ground_moves(self) -> np.ndarray:
+        """In plan and in height: how far most of the points move when they are intersected in the flat frame."""
+        truth, rows, photos = self._truth, self.block.observations, self.block.photos
+        step = 1 + len(self.block.points) // _MOST_TRIED
+        rows = rows.take(rows.point % step == 0)
+        at, count = rows.point // step, len(self.block.points) // step + 1
+        ours = truth.frame.from_local(
+            intersection.meeting(at, count, truth.centres[rows.photo], truth.rays(rows.photo, rows.xy))
+        )
+        centres = photos.position[rows.photo] - (middle := photos.position.mean(axis=0))
+        apart = np.nan_to_num(ours[at, :2] - photos.position[rows.photo, :2])
+        centres[:, 2] += self._curvature / 2 * (apart**2).sum(axis=1)
+        rays = intersection.directions(self.block, rows.photo, rows.xy, photos.rotation[rows.photo])
+        moves = intersection.meeting(at, count, centres, rays) + middle - ours
+        moves = np.column_stack([np.hypot(*moves.T[:2]), np.abs(moves[:, 2])])[np.isfinite(moves).all(axis=1)]
+        return np.quantile(moves, _SHARE, axis=0) if len(moves) else np.zeros(2)
+
+
+def _account(given: Block, plotted: Plotted, format: Format, terms: tuple[str, ...]) -> list[str]:
+    is_on_a_map = given.crs is not None
+    bent = ["the map's scale"] * is_on_a_map + ["the earth's curvature"] * (is_on_a_map and not format.curves)
+    bent += ["refraction"] * given.refraction
+    moved = np.linalg.norm(plotted.block.photos.position - given.photos.position, axis=1).max()
+    fitted = f"The poses, and the cameras' {', '.join(terms)}," if terms else "The poses"
+    sentences = [
+        f"{fitted} were fitted to take up {' and '.join(bent)}, which moved photos by up to {moved:.3f}."
+    ] * bool(bent)
+    held = {"f", "fx", "fy", "x0", "y0", "cx", "cy", "r0", *format.terms}
+    for name, camera in given.cameras.items() if format.model else ():
+        if terms := [term for term, value in camera.parameters.items() if value and term not in held] + [
+            "its table"
+        ] * bool(camera.radial_distortion):
+            sentences.append(
+                f"Camera {shown(name)} became the nearest that {format.name} holds, without {', '.join(terms)}."
+            )
+            break
+    plan, height = plotted.ground_moves()
+    return [
+        *sentences,
+        f"Of the points that are intersected in the images with it, {_SHARE:.0%} lie within {plan:.3f} of ours in "
+        f"plan, and {height:.3f} in height.",
+    ]
+
+
+def for_a_plotter(block: Block, format: Format, lost: list[str]) -> Plotted:
+    unit = geodesy.sigma_unit(block.crs)
+    if not np.isclose(unit[0], unit[2], rtol=1e-5):
+        raise InputError(f"{format.name} needs heights in the unit of X and Y; adjust the block in such a system")
+    if block.crs is not None and not known_system(block.crs).is_projected:
+        raise InputError(f"{format.name} needs a projected system; adjust the block in one")
+    block, film = rectifying.in_their_frames(export.in_memory(block))
+    names, block = block.photos.names, _in_pixels(export.oriented(block, lost), lost)
+    to_scans = np.full((len(names), 2, 3), np.nan)
+    if film is not None:
+        to_scans = np.where(
+            np.isfinite(film.interior.rms)[:, None, None], affine.inverted(film.frame_from_scan), np.nan
+        )
+    truth = _Truth(block)
+    rotation = rotations.nearest_rotation(truth.frame.jacobian(truth.centres)) @ truth.level @ block.photos.rotation
+    cameras = {name: _nearest(camera, format) for name, camera in block.cameras.items()}
+    is_on_a_map = block.crs is not None
+    flat = replace(block, cameras=cameras, photos=replace(block.photos, rotation=rotation))
+    plotted = Plotted(
+        flat, to_scans[names.find(block.photos.names)], truth, format.curves * is_on_a_map * unit[0] / EARTH_RADIUS
+    )
+    terms = ("f", *(term for term in ("k1", "k2") if term in format.terms))
+    terms = terms if format.model and (is_on_a_map or block.refraction) else ()
+    for name in cameras:
+        plotted = plotted._resected(name, terms)
+    lost += _account(block, plotted, format, terms)
+    return plotted
