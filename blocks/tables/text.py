@@ -2,7 +2,6 @@
 
 import codecs
 import re
-import unicodedata
 import zlib
 from collections.abc import Iterator
 from importlib import import_module
@@ -13,13 +12,9 @@ from blocks.errors import InputError
 from blocks.reading import Reading, shown
 
 CHUNK = 1 << 20
+_SAMPLE = 1 << 12
 _PACKERS = {rb"\x1f\x8b\x08": "gzip", rb"BZh[1-9]1AY": "bz2", rb"\xfd7zXZ\x00": "lzma"}
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp850", "mac_roman", "cp932", "gb18030"]
 
 
@@ -45,15 +40,12 @@ def unpacked(path: Path, size: int = CHUNK) -> Iterator[bytes]:
         raise InputError(f"it cannot be read ({error}); check that it is whole and readable", path) from None
 
 
-def _wide_encoding(start: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
-        if start.startswith(mark):
-            return encoding
-    # Without a mark UTF-16 shows by the zero half of every digit and separator.
-    even, odd = start[0:400:2].count(0), start[1:400:2].count(0)
-    if max(even, odd) > min(len(start), 400) / 4 and min(even, odd) * 8 <= max(even, odd):
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return None
+def _encoding_of(sample: bytes, candidates: list[str]) -> str | None:
+    """A few names fit many code pages equally well, so the commonest, which is listed first, is taken if it fits."""
+    from charset_normalizer import from_bytes
+
+    fitting = [name for match in from_bytes(sample, cp_isolation=candidates) for name in match.could_be_from_charset]
+    return candidates[0] if candidates[0] in fitting else next(iter(fitting), None)
 
 
 def _narrow(path: Path, size: int) -> Iterator[bytes]:
@@ -61,7 +53,7 @@ def _narrow(path: Path, size: int) -> Iterator[bytes]:
     decoder = None
     try:
         for number, piece in enumerate(unpacked(path, size)):
-            if number == 0 and (encoding := _wide_encoding(piece)):
+            if number == 0 and b"\0" in piece[:_SAMPLE] and (encoding := _encoding_of(piece[:_SAMPLE], _WIDE)):
                 decoder = codecs.getincrementaldecoder(encoding)()
             piece = decoder.decode(piece).encode() if decoder else piece
             yield piece.removeprefix(codecs.BOM_UTF8) if number == 0 else piece
@@ -71,16 +63,6 @@ def _narrow(path: Path, size: int) -> Iterator[bytes]:
         raise InputError("its UTF-16 or UTF-32 text is damaged or cut short; save it again as UTF-8", path) from None
 
 
-def _looks_western(words: bytes) -> bool:
-    """In Western names accented letters stand among plain ones. Other scripts read as cp1252 give runs of them."""
-    try:
-        text = words.decode("cp1252")
-    except UnicodeDecodeError:
-        return False
-    odd = any(unicodedata.category(sign)[0] != "L" and sign not in "°µ²±€–—’‘“”„§×\xa0" for sign in text if sign > "~")
-    return not odd and not re.search(r"[^\x00-\x7f]{3}", text)
-
-
 def _from_code_page(chunk: bytes, path: Path, reading: Reading) -> bytes:
     words = list(dict.fromkeys(word for word in re.split(rb"[\r\n\t,;]", chunk) if not word.isascii()))[:500]
     encoding = reading.encoding or reading.detected
@@ -88,14 +70,7 @@ def _from_code_page(chunk: bytes, path: Path, reading: Reading) -> bytes:
         if any(word.decode(errors="ignore").encode() == word for word in words if len(word) > 4):
             line = count_lines(chunk[: _first_fault(chunk)] + b".") if len(chunk) < CHUNK // 2 else None
             raise InputError("it mixes UTF-8 with another encoding; save it as UTF-8, or use --encoding", path, line)
-        if _looks_western(b" ".join(words)):
-            encoding = "cp1252"
-        else:
-            from charset_normalizer import from_bytes
-
-            best = from_bytes(b" ".join(words), cp_isolation=_CODE_PAGES).best()
-            encoding = "cp1252" if best is None else best.encoding
-        reading.detected = encoding
+        encoding = reading.detected = _encoding_of(b" ".join(words), _CODE_PAGES) or _CODE_PAGES[0]
     try:
         text = chunk.decode(encoding)
     except UnicodeError:

@@ -1,6 +1,6 @@
 """The tables [rigs.NAME] of block.toml, and the columns of photos.csv that they need."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -49,13 +49,11 @@ def read_rigs(section: Section, cameras: Mapping[str, Camera], unit: float) -> d
     return rigs
 
 
-def rig_tables(rigs: Mapping[str, Rig], unit: float) -> Iterator[tuple[tuple[str, ...], dict[str, Any]]]:
-    """The heading and the keys of each table."""
-    for name, rig in rigs.items():
-        yield ("rigs", name), {"cameras": rig.cameras}
-        for camera, offset in rig.offsets.items():
-            given = {key: value for key in _KEYS if (value := getattr(offset, key)) is not None}
-            yield (
-                ("rigs", name, camera),
-                {key: np.divide(value, unit) if key.endswith("angles") else value for key, value in given.items()},
-            )
+def rig_table(rig: Rig, unit: float) -> dict[str, Any]:
+    table: dict[str, Any] = {"cameras": rig.cameras}
+    for camera, offset in rig.offsets.items():
+        given = {key: value for key in _KEYS if (value := getattr(offset, key)) is not None}
+        table[camera] = {
+            key: np.divide(value, unit) if key.endswith("angles") else value for key, value in given.items()
+        }
+    return table

@@ -1,15 +1,15 @@
 """block.toml: the cameras, and what holds for the whole block."""
 
-import json
 import os
 import re
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import tomli_w
 
 from blocks import limits
 from blocks.block import Block, Navigation
@@ -17,7 +17,7 @@ from blocks.cameras import MODELS, Camera
 from blocks.cameras.camera import READOUT, definition_of
 from blocks.contents import DRIFTS, SHIFTS, SIGMA_GROUPS
 from blocks.errors import InputError
-from blocks.formats.own.rigs import read_rigs, rig_tables
+from blocks.formats.own.rigs import read_rigs, rig_table
 from blocks.formats.own.sections import TOP_KEYS, Section
 from blocks.reading import Reading, choices, shown
 from blocks.rigs import Rig
@@ -184,35 +184,19 @@ def read_settings(path: Path, reading: Reading) -> Settings:
     return parse_settings(text, path)
 
 
-def _toml(value: Any) -> str:
-    if isinstance(value, str):
-        return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
-    if isinstance(value, bool | np.bool_):
-        return "true" if value else "false"
-    if isinstance(value, list | tuple | np.ndarray):
-        return f"[{', '.join(map(_toml, value))}]"
-    return repr(float(value)).removesuffix(".0")
+def _given(value: Any) -> Any:
+    """In Python's own types, without keys that have no value and without empty tables."""
+    if isinstance(value, Mapping):
+        return {key: inner for key, one in value.items() if (inner := _given(one)) not in (None, {})}
+    return np.asarray(value).tolist()
 
 
-def _keys(*names: str) -> str:
-    return ".".join(name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _toml(name) for name in names)
-
-
-def _camera_tables(name: str, camera: Camera) -> Iterator[str]:
+def _camera_table(camera: Camera) -> dict[str, Any]:
     values = {"model": camera.model, **camera.parameters, **{size: getattr(camera, size) for size in _SIZES}}
-    values |= {READOUT: camera.readout or None} | {key: getattr(camera, key) or None for key in _LISTS}
+    values |= {key: getattr(camera, key) or None for key in (READOUT, *_LISTS, "radial_distortion")}
     for kind in ("sigma", "prior", "spread"):
         values |= {f"{kind}_{key}": value for key, value in getattr(camera, f"{kind}s").items()}
-    yield from _table(_keys("cameras", name), values | {"radial_distortion": camera.radial_distortion or None})
-    yield from _table(_keys("cameras", name, "fiducials"), camera.fiducials)
-    for parameter, own in camera.deviations.items():
-        yield from _table(_keys("cameras", name, "deviations", parameter), own)
-
-
-def _table(heading: str, values: Mapping[str, Any]) -> Iterator[str]:
-    given = [f"{_keys(key)} = {_toml(value)}" for key, value in values.items() if value is not None]
-    if given:
-        yield "\n".join([f"[{heading}]", *given] if heading else given) + "\n"
+    return values | {"fiducials": camera.fiducials, "deviations": camera.deviations}
 
 
 def _held_or_estimated(key: str, values: Any, estimate: bool, by_flight: bool = False) -> dict[str, Any]:
@@ -235,12 +219,10 @@ def settings_text(block: Block) -> str:
         "geoid": block.geoid,
     }
     top["assumed"] = [group for group in SIGMA_GROUPS if group in block.assumed] or None
-    parts = list(_table("", top | {"angles": None if block.angles == "degrees" else block.angles}))
-    for name, camera in block.cameras.items():
-        parts += _camera_tables(name, camera)
-    for heading, values in rig_tables(block.rigs, RADIANS_PER_UNIT[block.angles]):
-        parts += _table(_keys(*heading), values)
-    parts += _table("control", {"crs": block.control.crs})
+    top["angles"] = None if block.angles == "degrees" else block.angles
+    top["cameras"] = {name: _camera_table(camera) for name, camera in block.cameras.items()}
+    top["rigs"] = {name: rig_table(rig, RADIANS_PER_UNIT[block.angles]) for name, rig in block.rigs.items()}
+    top["control"] = {"crs": block.control.crs}
     navigation = block.navigation
     boresight = np.array(navigation.boresight) / RADIANS_PER_UNIT[block.angles]
     values = {"crs": navigation.crs} | _held_or_estimated(
@@ -252,4 +234,4 @@ def settings_text(block: Block) -> str:
     values["site_calibration"] = navigation.site_calibration or None
     values["stretches"] = navigation.stretches or None
     values |= {key: getattr(navigation, key) for key in ("shift", "drift") if getattr(navigation, key) != "none"}
-    return "\n".join([*parts, *_table("navigation", values)])
+    return tomli_w.dumps(_given(top | {"navigation": values}))

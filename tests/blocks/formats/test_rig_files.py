@@ -73,7 +73,7 @@ def test_our_own_files_keep_everything(tmp_path, name):
 )
 def test_a_bad_rig_is_refused_with_its_line(tmp_path, old, new, words):
     blocks.write(paired(), tmp_path)
-    text = (tmp_path / "block.toml").read_text()
+    text = (tmp_path / "block.toml").read_text().replace("[\n    ", "[").replace(",\n    ", ", ").replace(",\n]", "]")
     (tmp_path / "block.toml").write_text(text.replace(old, new))
     with pytest.raises(InputError, match=words):
         blocks.read(tmp_path)
