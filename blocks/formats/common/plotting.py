@@ -223,12 +223,11 @@ def _account(given: Block, plotted: Plotted, format: Format, terms: tuple[str, .
     ] * bool(bent)
     held = {"f", "fx", "fy", "x0", "y0", "cx", "cy", "r0", *format.terms}
     for name, camera in given.cameras.items() if format.model else ():
-        if terms := [term for term, value in camera.parameters.items() if value and term not in held] + [
-            "its table"
-        ] * bool(camera.radial_distortion):
-            sentences.append(
-                f"Camera {shown(name)} became the nearest that {format.name} holds, without {', '.join(terms)}."
-            )
+        dropped = [term for term, value in camera.parameters.items() if value and term not in held]
+        dropped += ["its table"] * bool(camera.radial_distortion)
+        if dropped:
+            without = ", ".join(dropped)
+            sentences.append(f"Camera {shown(name)} became the nearest that {format.name} holds, without {without}.")
             break
     plan, height = plotted.ground_moves()
     return [
