@@ -29,6 +29,7 @@ _BATCH = 72
 """So many narrow rows are reflected into T at a time: nearly the kernel's own batch."""
 _POSES_AT_ONCE = 8
 """In step 3. All their rows reach back to the first of them, so more would spoil the staircase; fewer run slowly."""
+_ROWS_AT_ONCE = 6 * _POSES_AT_ONCE
 _UNUSED, _POSE, _TAIL = range(3)
 
 
@@ -145,7 +146,7 @@ def _reduce_by_pose(
     held: Any,
 ) -> float:
     """Steps 1 and 2. The last point goes first, so that a row reaches no further left than its own point."""
-    rows, starts = local(72, 0), local(72, 0)  # _BATCH each; they are filled from the end, so that the starts ascend
+    rows, starts = local(_BATCH, 0), local(_BATCH, 0)  # they are filled from the end, so that the starts ascend
     narrow, rhs = group.narrow, group.points + group.tails
     free, start, flops = _BATCH, group.points, 0.0
     for track in range(end - 1, first - 1, -1):
@@ -221,7 +222,7 @@ def joint_rows(
     for j in range(group.points, group.points + group.tails):
         starts[count] = _hand_over(pointer(triangle, slots[j]), group, 0, pointer(work, count * stride), stride, width)
         count += 1
-    rows, zeros = local(48, 0), local(48, 0)  # 6 × _POSES_AT_ONCE each
+    rows, zeros = local(_ROWS_AT_ONCE, 0), local(_ROWS_AT_ONCE, 0)
     for done in range(0, group.poses, _POSES_AT_ONCE):
         poses = min(done + _POSES_AT_ONCE, group.poses)
         size, reach = 6 * (poses - done), narrow + _in_vectors(6 * poses)

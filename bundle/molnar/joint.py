@@ -22,8 +22,8 @@ An observation is one row, or the two rows of an image measurement. All the equa
     others [ ...              Q_vv without b       | v without b        ]
            [ ...              ...                  | -v_bᵀ e            ]
 
-So a member comes or goes at the cost of one sweep. `joint_twin` does the same with plain inverses, and the tests hold
-the two together.
+So a member comes or goes at the cost of one sweep. The tests hold this against a twin that does the same with plain
+inverses: tests/bundle/molnar/joint_twin.py.
 """
 
 from typing import NamedTuple

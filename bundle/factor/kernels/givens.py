@@ -23,7 +23,7 @@ def reduce(work: Any, stride: int, width: int, rows: Any, starts: Any, count: in
         else:
             rows[left], starts[left] = rows[i], starts[i]
             left += 1
-    turned, cosines, sines = local(8, 0), local(8, 0.0), local(8, 0.0)
+    turned, cosines, sines = local(_TOGETHER, 0), local(_TOGETHER, 0.0), local(_TOGETHER, 0.0)
     flops = 0.0
     for first in range(0, left, _TOGETHER):
         end = min(first + _TOGETHER, left)

@@ -19,6 +19,10 @@ from bundle.numerics.simd import helper, load4, local, pointer, store, zero
 BATCH = 76
 _LIST = BATCH + 4
 _PANELS = 6  # so many are factored before the columns to their right are visited, while those lie in the first cache
+# What a run of panels keeps on the stack. `local` takes only constants, so the products are worked out here.
+_ROOM_FOR_LISTS = _PANELS * _LIST
+_ROOM_FOR_V = 4 * _ROOM_FOR_LISTS
+_ROOM_FOR_G = 16 * _PANELS
 COLUMN, WAITING, END, BUSY, ACTIVE = range(5)
 """How far a batch is: its next column; the span of its rows that the staircase has not reached yet; how many have
 joined in, and from ACTIVE on where those lie.
@@ -81,8 +85,8 @@ def advance(work: Any, stride: int, width: int, rows: Any, starts: Any, slots: A
     It stops only between two runs of panels, so where it stops has no effect on the numbers. Its COLUMN is at least
     `width` once it is through.
     """
-    lists, sizes = local(480, 0), local(6, 0)  # _PANELS × _LIST; _PANELS
-    vs, gs = local(1920, 0.0), local(96, 0.0)  # 4 × _PANELS × _LIST; 16 × _PANELS
+    lists, sizes = local(_ROOM_FOR_LISTS, 0), local(_PANELS, 0)
+    vs, gs = local(_ROOM_FOR_V, 0.0), local(_ROOM_FOR_G, 0.0)
     column, waiting, end, busy = progress[COLUMN], progress[WAITING], progress[END], progress[BUSY]
     active, flops = pointer(progress, ACTIVE), 0.0
     while column < width:
@@ -140,7 +144,7 @@ def advance(work: Any, stride: int, width: int, rows: Any, starts: Any, slots: A
 
 @front_kernel
 def reduce(work: Any, stride: int, width: int, rows: Any, starts: Any, count: int, slots: Any) -> float:
-    left, progress = fill_slots(rows, starts, count, slots), local(84, 0)  # PROGRESS
+    left, progress = fill_slots(rows, starts, count, slots), local(PROGRESS, 0)
     flops, batches = 0.0, (left + BATCH - 1) // BATCH
     for batch in range(batches):
         progress[WAITING], progress[END] = batch * left // batches, (batch + 1) * left // batches

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from bundle.molnar import joint, joint_twin
+from bundle.molnar import joint
 from ordering.plan import offsets
+from tests.bundle.molnar import joint_twin
 
 
 def region(seed):
