@@ -2,15 +2,16 @@
 
 python benchmarks/needs.py [reading] [start] [runs] [--folder DIR]
 
-reading   the peak memory of each reader of another program's format
+reading   the peak memory while other programs' formats are read under some caps
 start     the peak memory of the search for start values
-runs      the scratch files, the result folder, and the time left as the command shows it
+runs      the scratch files and the result folder
 """
 
 import argparse
 import contextlib
-import re
 import shutil
+import subprocess
+import sys
 import tempfile
 import threading
 import time
@@ -18,17 +19,15 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-import numpy as np
+import psutil
 from common import DRONE, OBLIQUE, apart, header, row
 
 import bundle
 from storage.budget import peak_memory, release_memory, resident_memory
 
 SHAPES = {
-    "tiny": {"strips": 2, "photos_per_strip": 5},
     "aerial": {"strips": 25, "photos_per_strip": 80},
     "drone": {"strips": 20, "photos_per_strip": 50, **DRONE},
-    "large": {"strips": 50, "photos_per_strip": 100, "points_per_photo": 500},
     "sparse": {"strips": 80, "photos_per_strip": 125, "points_per_photo": 40},
 }
 
@@ -46,79 +45,33 @@ def megabytes(size):
     return f"{size / 1e6:,.0f}"
 
 
-def write_bundler(block, path):
-    rows, lines = block.observations, ["# Bundle file v0.3", f"{len(block.photos)} {len(block.points)}"]
-    lines += ["1000 0 0\n1 0 0\n0 1 0\n0 0 1\n0 0 0"] * len(block.photos)
-    views = [[] for _ in range(len(block.points))]
-    for point, photo, (x, y) in zip(rows.point.tolist(), rows.photo.tolist(), rows.xy.tolist(), strict=True):
-        views[point].append(f"{photo} 0 {x:.2f} {y:.2f}")
-    lines += [f"1.5 2.5 -3.5\n0 0 0\n{len(own)} {' '.join(own)}" for own in views]
-    (path / "bundle.out").write_text("\n".join(lines) + "\n")
-
-
-def measurements_by_photo(block):
-    rows, points = block.observations, block.points.names.tolist()
-    order = np.argsort(rows.photo, kind="stable")
-    for photo, own in zip(block.photos.names, np.split(order, np.cumsum(np.bincount(rows.photo))), strict=False):
-        yield photo, [(points[point], *xy) for point, xy in zip(rows.point[own], rows.xy[own].tolist(), strict=True)]
-
-
-def write_bingo(block, path):
-    with open(path / "block.bingo", "w") as file:
-        for photo, rows in measurements_by_photo(block):
-            file.write(
-                f"{photo} camera\n" + "".join(f"{p} {x / 1e3:.5f} {y / 1e3:.5f}\n" for p, x, y in rows) + "-99\n"
-            )
-    (path / "camera.toml").write_text('format = 1\n[cameras.camera]\nmodel = "brown"\nf = 100\n')
-
-
-def write_ign(block, path):
-    with open(path / "block.mes", "w") as file:
-        for photo, rows in measurements_by_photo(block):
-            file.writelines(f"{point} {photo} {x:.2f} {y:.2f}\n" for point, x, y in rows)
-    (path / "camera.txt").write_text("Name = c\nPPAx = 4000\nPPAy = 6000\nfocal = 9000\nwidth = 9000\nheight = 13000\n")
-
-
-def write_database(shape, path):
-    import synthetic_database
-
-    sizes = {"tiny": (2, 5, 500), "aerial": (10, 20, 1500), "drone": (5, 10, 6000), "sparse": (25, 40, 200)}
-    sizes["large"] = (20, 25, 3000)
-    synthetic_database.write(path / "database.db", *sizes[shape])
-
-
-def write_foreign(block, shape, reader, path):
-    path.mkdir(parents=True)
-    if reader == "database":
-        write_database(shape, path)
-    elif writer := {"bundler": write_bundler, "bingo": write_bingo, "ign": write_ign}.get(reader):
-        writer(block, path)
-    else:
-        name = {"bal": "block.bal", "blocksexchange": "block.xml"}.get(reader, "")
-        bundle.write(block, path / name, reader)
-        (path / "aerobundle.json").unlink(missing_ok=True)  # other programs write none
-
-
-def read_measured(tiny, path):
-    from blocks.formats.needs import memory_to_read
-
-    bundle.read(tiny)  # loads the code
-    return memory_to_read(path), growth(lambda: bundle.read(path))
-
-
-READERS = ("bal", "bundler", "colmap", "colmap-binary", "opensfm", "blocksexchange", "bingo", "ign", "database")
+def capped_reading(path, cap):
+    """Whether the command refuses to read, and the most memory that it and its reader had together while reading."""
+    command = [sys.executable, "-m", "bundle.cli", "adjust", path, "-o", path.with_name("out"), "--memory", str(cap)]
+    process, most, has_begun = psutil.Popen(command, stderr=subprocess.PIPE, stdout=subprocess.DEVNULL), 0, False
+    while process.poll() is None:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            readers = [child for child in process.children() if "spawn_main" in " ".join(child.cmdline())]
+            if has_begun and not readers:
+                break
+            has_begun |= bool(readers)
+            most = max(most, sum(one.memory_info().rss for one in (process, *readers)))
+        time.sleep(0.002)
+    with contextlib.suppress(subprocess.TimeoutExpired):
+        process.wait(2)
+    with contextlib.suppress(psutil.NoSuchProcess):
+        process.terminate()
+    return b"too small to read" in process.communicate()[1], most
 
 
 def reading(folder):
-    blocks = {name: bundle.simulate(**shape, start="all")[0] for name, shape in SHAPES.items()}
-    shapes = list(SHAPES)[1:]
-    header("reader", *(f"{shape}: predicted, measured MB" for shape in shapes))
-    for reader in READERS:
-        for shape, block in blocks.items():
-            if not (folder / reader / shape).exists():
-                write_foreign(block, shape, reader, folder / reader / shape)
-        pairs = (apart(read_measured, folder / reader / "tiny", folder / reader / shape) for shape in shapes)
-        row(reader, *(", ".join(map(megabytes, pair)) for pair in pairs))
+    block, caps = bundle.simulate(**SHAPES["aerial"], start="all")[0], (450_000_000, 550_000_000, 800_000_000)
+    header("2,000 photos", *(f"under {megabytes(cap)} MB" for cap in caps))
+    for format, name in {"bal": "b.bal", "colmap": "colmap", "opensfm": "opensfm", "blocksexchange": "b.xml"}.items():
+        if not (folder / name).exists():
+            bundle.write(block, folder / name, format)
+        outcomes = (capped_reading(folder / name, cap) for cap in caps)
+        row(format, *(f"{'refused at' if refused else 'read in'} {megabytes(most)} MB" for refused, most in outcomes))
 
 
 SEARCHES = {
@@ -187,11 +140,11 @@ def needed_in(scratch):
 
 
 def run_measured(block, output, flags):
-    """The bytes that the check of the disk asked for, the most that were taken, and the lines of progress."""
-    from bundle.cli import console, main
+    """The bytes that the check of the disk asked for, and the most that were taken."""
+    from bundle.cli import main
     from bundle.run import disk
 
-    scratch, asked, sizes, lines = output.with_suffix(".scratch"), [], [0], []
+    scratch, asked, sizes = output.with_suffix(".scratch"), [], [0]
 
     def check_room(size, files, destination):
         asked[:] = files.needed, size.result_bytes(destination.tables)
@@ -202,14 +155,14 @@ def run_measured(block, output, flags):
                 sizes.append(needed_in(scratch))
             time.sleep(0.2)
 
-    disk.check_room, console.say = check_room, lambda line: lines.append((time.perf_counter(), line))
+    disk.check_room = check_room
     threading.Thread(target=watch, daemon=True).start()
     with contextlib.suppress(SystemExit), contextlib.redirect_stdout(None):
         main(["adjust", str(block), "-o", str(output), "--scratch", str(scratch), *flags])
-    ended, result = time.perf_counter(), disk.bytes_in(output)
+    result = disk.bytes_in(output)
     assert result, "the run failed"
     shutil.rmtree(output)
-    return asked, (max(sizes), result), [(ended - when, line) for when, line in lines]
+    return asked, (max(sizes), result)
 
 
 def runs(folder):
@@ -219,13 +172,8 @@ def runs(folder):
             bundle.write(bundle.simulate(**shape, seed=2)[0], block)
         measured[f"{name}: {' '.join(flags)}"] = apart(run_measured, block, folder / "out", flags)
     header("run", "scratch: predicted, measured MB", "result: predicted, measured MB")
-    for name, (asked, taken, _) in measured.items():
+    for name, (asked, taken) in measured.items():
         row(name, *(", ".join(map(megabytes, pair)) for pair in zip(asked, taken, strict=True)))
-    header("run", "seconds left: shown, true")
-    for name, (_, _, lines) in measured.items():
-        shown = [(found, true) for true, line in lines if (found := re.search(r"about (\d+) (s|min)", line))]
-        pairs = [f"{int(found[1]) * (60 if found[2] == 'min' else 1)}, {true:.0f}" for found, true in shown]
-        row(name, "; ".join(pairs[:: 1 + len(pairs) // 10]))
 
 
 PARTS = {"reading": reading, "start": start, "runs": runs}

@@ -13,11 +13,12 @@ import shutil
 import stat
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import count
 from pathlib import Path
+from typing import BinaryIO
 
 import xxhash
 
@@ -26,7 +27,7 @@ from blocks.errors import InputError
 FORMAT = 1
 _CHUNK = 1 << 20  # bytes
 _WRITABLE = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
-_IN_USE: set[Path] = set()
+_LOCK = ".lock"
 _ELSEWHERE = "move it away or delete it, or give another name for the output"
 
 
@@ -52,6 +53,30 @@ def refuse_if_protected(place: Path) -> None:
             place.open("r+b").close()
         except PermissionError:  # as on Windows, for a table that is open in Excel
             raise InputError("another program has this open; close it there", place) from None
+
+
+def _take(lock: BinaryIO) -> bool:
+    """The system lets go of a lock when its process dies. On a file system without locks, nobody can take one."""
+    from filelock import lock_descriptor
+
+    try:
+        return lock_descriptor(lock.fileno(), blocking=False)
+    except OSError:
+        return False
+
+
+@contextmanager
+def _if_abandoned(draft: Path) -> Iterator[bool]:
+    """Whether the process that made a draft folder is dead. No other process takes the draft up meanwhile."""
+    with ExitStack() as stack:
+        try:
+            lock = stack.enter_context(open(draft / _LOCK, "r+b"))
+            is_abandoned = os.fstat(lock.fileno()).st_size > 0 and _take(lock)
+        except FileNotFoundError:  # an empty folder is just being made; any other was half deleted, or had no lock
+            is_abandoned = any(draft.glob("*")) and not (draft / _LOCK).exists()
+        except OSError:  # it is another user's
+            is_abandoned = False
+        yield is_abandoned
 
 
 @dataclass(frozen=True)
@@ -106,14 +131,15 @@ class Output:
     def scratch(self) -> Iterator[Path]:
         """A folder beside the output. If the process is killed, the next one that writes this output deletes it."""
         self._tidy()
-        work = self._home() / f".{self.path.resolve().name}.draft-{os.getpid()}-{uuid.uuid4().hex[:8]}"
-        _IN_USE.add(work)
+        work = self._home() / f".{self.path.resolve().name}.draft-{uuid.uuid4().hex[:8]}"
         try:
             work.mkdir(parents=True)
-            yield work
+            with open(work / _LOCK, "wb", buffering=0) as lock:
+                if _take(lock):
+                    lock.write(b"locked")  # until now, other processes leave the folder alone
+                yield work
         finally:
             shutil.rmtree(work, ignore_errors=True)
-            _IN_USE.remove(work)
 
     @contextmanager
     def replacing(self) -> Iterator[Path]:
@@ -136,22 +162,19 @@ class Output:
 
     def _tidy(self) -> None:
         """Delete the drafts of dead processes, after finishing an exchange that one of them had begun."""
-        for left in sorted(self._home().glob(".*.draft-*")):
-            if (match := self._draft_named(left)) and left not in _IN_USE:
-                import psutil
+        for left in filter(self._is_a_draft, sorted(self._home().glob(".*.draft-*"))):
+            with _if_abandoned(left) as is_abandoned:
+                if is_abandoned and (left / "old").exists() and (left / "new" / self.record.name).exists():
+                    self._exchange(left)
+            if is_abandoned:
+                shutil.rmtree(left, ignore_errors=True)
 
-                if int(match[1]) == os.getpid() or not psutil.pid_exists(
-                    int(match[1])
-                ):  # in containers, numbers repeat
-                    if (left / "old").exists() and (left / "new" / self.record.name).exists():
-                        self._exchange(left)
-                    shutil.rmtree(left, ignore_errors=True)
-
-    def _draft_named(self, entry: Path) -> re.Match[str] | None:
-        return re.fullmatch(rf"\.{re.escape(self.path.resolve().name)}\.draft-(\d{{1,9}})-[0-9a-f]{{8}}", entry.name)
+    def _is_a_draft(self, entry: Path) -> bool:
+        """Those of earlier versions have the number of their process in their names too."""
+        return bool(re.fullmatch(rf"\.{re.escape(self.path.resolve().name)}\.draft-(\d+-)?[0-9a-f]{{8}}", entry.name))
 
     def _is_left_by_us(self, entry: Path) -> bool:
-        return entry.name == self.record.name or bool(self._draft_named(entry))
+        return entry.name == self.record.name or self._is_a_draft(entry)
 
     def _home(self) -> Path:
         """Where drafts are made: beside the output, if files can be moved from there."""

@@ -1,7 +1,7 @@
 """Reading ahead: the system fetches the files of the next tasks into its cache while the present ones compute.
 
 That cache is not the process's memory, so this takes nothing of a cap. Where the system offers no such advice
-(macOS, Windows), a file is read when it is wanted.
+(macOS, Windows), a file is read when it is wanted. `benchmarks/stores.py cold` measures the gain.
 """
 
 import os

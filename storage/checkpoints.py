@@ -12,7 +12,6 @@ import contextlib
 import json
 import os
 import shutil
-import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -180,15 +179,6 @@ def _digest(record: dict[str, Any]) -> str:
 
 def try_lock(descriptor: int) -> bool:
     """The system lets go of the lock when the process dies, however it dies."""
-    try:
-        if sys.platform == "win32":
-            import msvcrt
+    from filelock import lock_descriptor
 
-            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
-        else:
-            import fcntl
-
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except (BlockingIOError, PermissionError):
-        return False
-    return True
+    return lock_descriptor(descriptor, blocking=False)

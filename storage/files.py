@@ -4,7 +4,8 @@ The file is ordinary HDF5, with one contiguous dataset for each array. Its user 
 owner, at the start) holds one line of JSON: `format`, and for each array its name, type, shape and offset, and a
 `checksum` (XXH3-64) of all these and of the data. HDF5 lays the file out, but the data goes straight to and from those
 offsets: so threads do not queue for HDF5's one lock, a full disk is an ordinary error, and HDF5, which can crash on
-damaged metadata, never parses a file that a crash may have damaged.
+damaged metadata, never parses a file that a crash may have damaged. Reading and writing
+through h5py would multiply the CPU time of a run from disk, as `benchmarks/stores.py` shows.
 """
 
 import json
@@ -58,7 +59,7 @@ def write_arrays(path: Path, arrays: Arrays, *, durable: bool = False) -> int:
                 os.fsync(file.fileno())
     except OSError as error:
         reason = os.strerror(error.errno) if error.errno else str(error)
-        raise StorageError(f"cannot write {path}: {reason}. Free some space, or give another scratch folder") from error
+        raise StorageError.of_writing(path, reason) from error
     return sum(array.nbytes for array in arrays.values())
 
 
@@ -70,7 +71,7 @@ def read_arrays(path: Path, mend: str = "Check the disk, then run again") -> dic
                 raise ValueError(f"it has format {header['format']}, and this version reads {FORMAT}")
             arrays, size = {}, os.fstat(file.fileno()).st_size
             for name, kind, shape, offset in header["arrays"]:
-                if np.dtype(kind).kind not in "biuf" or math.prod(shape) * np.dtype(kind).itemsize > size:
+                if np.dtype(kind).kind not in "biufS" or math.prod(shape) * np.dtype(kind).itemsize > size:
                     raise ValueError("its index is wrong")
                 arrays[name] = np.empty(shape, kind)
                 file.seek(offset)

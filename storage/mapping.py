@@ -2,7 +2,7 @@
 
 A mapping is given only while the file is as it was left and all its data are still in that cache. Nothing has then come
 from the disk since the checksum was made or tested, so the data are as safe as any in memory, and a task touches only
-the pages that it needs.
+the pages that it needs. `benchmarks/stores.py cached` measures the gain.
 
 The calls go to the C library itself, because Python's `mmap` holds a file descriptor for each mapping, and cannot ask
 which pages are in memory.

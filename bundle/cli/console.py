@@ -1,6 +1,5 @@
 """Progress, notes and warnings, on standard error."""
 
-import math
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -35,19 +34,8 @@ def tell(of_reading: Sequence[str]) -> None:
     show(of_the_readers(of_reading))
 
 
-def time_left(seconds: float | None) -> str:
-    """As the end of a line of progress, and no finer than an estimate deserves."""
-    if seconds is None:
-        return ""
-    if seconds <= 90:
-        return f"; about {5 * math.ceil(seconds / 5)} s left"
-    if seconds <= 90 * 60:
-        return f"; about {round(seconds / 60)} min left"
-    return f"; about {seconds / 3600:.1f} h left"
-
-
 @contextmanager
-def progress(seconds_left: Callable[[], float | None] = lambda: None) -> Iterator[Callable[[str, float], None]]:
+def progress() -> Iterator[Callable[[str, float], None]]:
     """A function to be told what is being done and what share of it is through. Short work shows nothing."""
     with _announcing_compilation():
         if sys.stderr.isatty():
@@ -57,9 +45,7 @@ def progress(seconds_left: Callable[[], float | None] = lambda: None) -> Iterato
             columns = TimeElapsedColumn(), BarColumn(), TextColumn("{task.description}")
             with Progress(*columns, console=Console(stderr=True), transient=True, refresh_per_second=4) as bar:
                 task = bar.add_task("Starting", total=1.001)  # at its total, a task's clock would stop
-                yield lambda doing, share: bar.update(
-                    task, description=doing + time_left(seconds_left()), completed=share
-                )
+                yield lambda doing, share: bar.update(task, description=doing, completed=share)
             return
         started = last = time.monotonic()
 
@@ -67,7 +53,7 @@ def progress(seconds_left: Callable[[], float | None] = lambda: None) -> Iterato
             nonlocal last
             if doing and time.monotonic() - last > _QUIET:
                 last = time.monotonic()
-                say(f"{last - started:5.0f} s  {doing}{time_left(seconds_left())}")
+                say(f"{last - started:5.0f} s  {doing}")
 
         yield line
 

@@ -46,7 +46,7 @@ def opened(
     from bundle.run.workspace import Workspace
 
     options, journal = Options(**settings), Journal()
-    with console.progress(journal.seconds_left) as journal.progress:
+    with console.progress() as journal.progress:
         workspace = Workspace(options, journal, destination=destination)
         try:
             with journal.phase("read", "Reading"):

@@ -20,8 +20,6 @@ class Journal:
     input_words: list[str] = field(default_factory=list)
     """The input and the options of reading and writing, if the command line gave them."""
     _lasting: list[Finding] = field(default_factory=list)
-    _end: float = 0.0
-    _least_left: float = 0.0
     _doing: str = ""
     _seconds_within: float = 0.0
 
@@ -50,16 +48,6 @@ class Journal:
     def advance(self, share: float) -> None:
         if self.progress is not None:
             self.progress(self._doing, share)
-
-    def expect(self, at_hand: float, after_that: float) -> None:
-        """The seconds that the step at hand is likely to take, and the rest of the run. If the step takes longer,
-        the rest is still to come.
-        """
-        self._end, self._least_left = time.perf_counter() + at_hand + after_that, after_that
-
-    def seconds_left(self) -> float | None:
-        """None if that is not known, as when the run has outlasted its estimate."""
-        return max(self._end - time.perf_counter(), self._least_left) or None
 
     def say(self, *findings: Finding) -> None:
         """What holds for the whole run."""

@@ -24,7 +24,6 @@ _RETURN_WITHIN = 5  # times sigma0: a point that was set aside comes back if its
 
 
 def fit(state: State) -> Amendment | None:
-    state.foretell()
     with state.journal.phase("iterate", f"Iteration {len(state.history) + 1}"):
         if state.phase is Phase.FIRST:
             _try_plainly(state)

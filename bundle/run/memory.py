@@ -19,23 +19,34 @@ LIBRARIES = 90_000_000
 PER_POINT, PER_COLUMN, PER_PLAIN_ROW = 24, 560, 700
 _RAY_KEPT, _RAY_LINEARISED, _RAY_RESULTS, _TAIL_ENTRY = 110, 200, 70, 20
 _PHOTO_SCREENED, _POINT_STARTED = 1_000, 24
+_LEAST_BATCH, _ROW_OF_A_BATCH = 30_000_000, 460
+_MEASUREMENT_READ = 40
+"""Its share of the name and the start values of a point that has only two rays."""
 _TIE_PLANNED, _PHOTO_PLANNED, _ROW_PLANNED = 130, 700, 200
 _PHOTO_GUESSED = 8_000
 """All that a photo takes with its part of the largest front, at overlaps of 60% and 30%."""
+_MEASUREMENTS_OF_A_PHOTO = 100
+"""A count, for that guess. Most blocks have more, and then need less."""
 _WAITING_SHARE = 0.2
 """Of what the largest task leaves. A triangle on disk is written and read once, but the store's items in every pass."""
 
 
-def to_read(points: float, photos: float, held: float) -> int:
+def for_a_batch(measurements: float) -> int:
+    """What it takes to read, sort or write one batch of a table. A small block fills none."""
+    return int(min(_LEAST_BATCH + _ROW_OF_A_BATCH * measurements, BATCH_WORK))
+
+
+def to_read(measurements: int) -> int:
     """What a block in one of our own formats takes while it is read with its measurements on disk."""
-    return int(max(held + PER_POINT * points + _PHOTO_SCREENED * photos, BATCH_WORK))
+    return max(_MEASUREMENT_READ * measurements, for_a_batch(measurements))
 
 
 def to_screen(block: Block) -> int:
     """What a block takes beyond itself until its measurements are sorted and its ties counted."""
     rows = 6 * len(block.navigation) + 3 * len(block.control) + len(block.distances)
     per_point = PER_POINT + _POINT_STARTED * (block.points.position is not None)
-    return BATCH_WORK + _PHOTO_SCREENED * len(block.photos) + per_point * len(block.points) + PER_PLAIN_ROW * rows
+    of_tables = _PHOTO_SCREENED * len(block.photos) + per_point * len(block.points) + PER_PLAIN_ROW * rows
+    return for_a_batch(len(block.observations)) + of_tables
 
 
 def to_plan(ties: int, stations: int, plain_rows: int) -> int:
@@ -43,11 +54,16 @@ def to_plan(ties: int, stations: int, plain_rows: int) -> int:
     return _TIE_PLANNED * ties + _PHOTO_PLANNED * stations + _ROW_PLANNED * plain_rows
 
 
-def guess(needed: int, photos: float) -> int:
+def guess(needed: int, photos: float, measurements: int) -> int:
     """What the whole run may ask for, if its next stage has `needed` so much. It is the advice for a cap that is
     refused before there is a plan.
     """
-    return int(max(needed, BATCH_WORK) + _PHOTO_GUESSED * photos)
+    return int(max(needed, for_a_batch(measurements)) + _PHOTO_GUESSED * photos)
+
+
+def guess_unread(measurements: int) -> int:
+    """The same, before the photos have been counted."""
+    return LIBRARIES + guess(to_read(measurements), measurements / _MEASUREMENTS_OF_A_PHOTO, measurements)
 
 
 @dataclass(frozen=True)
@@ -65,6 +81,8 @@ class Needs:
     """Measurements, R and results: what may go to disk."""
     cached: int
     """Jacobians, which may be computed again."""
+    batch: int = BATCH_WORK
+    """For a batch of a table."""
 
     @property
     def margin(self) -> int:
@@ -75,11 +93,11 @@ class Needs:
         return self.fixed + self.stored + self.cached + self._working(threads)
 
     def _working(self, threads: int) -> int:
-        return max(min(threads, 2) * self.waiting + sum(sorted(self.partitions)[-threads:]), BATCH_WORK)
+        return max(min(threads, 2) * self.waiting + sum(sorted(self.partitions)[-threads:]), self.batch)
 
     def least(self, threads: int) -> int:
         """With one large task at a time, and all that can wait on disk."""
-        return self.fixed + max(*self.partitions, BATCH_WORK)
+        return self.fixed + max(*self.partitions, self.batch)
 
     def share(self, cap: int, taken: int, threads: int) -> tuple[int, int, int]:
         """The bytes for tasks at work, for what waits between them, and for the store, under a cap of which `taken`
@@ -95,7 +113,7 @@ class Needs:
                 f"itself; give at least {enough}"
             )
         waiting = min(min(threads, 2) * self.waiting, int(_WAITING_SHARE * (spare - max(self.partitions))))
-        working = min(max(sum(sorted(self.partitions)[-threads:]), BATCH_WORK), spare - waiting)
+        working = min(max(sum(sorted(self.partitions)[-threads:]), self.batch), spare - waiting)
         return working, waiting, int(0.85 * (spare - working - waiting))  # the rest is what the allocator wastes
 
 
@@ -159,4 +177,5 @@ def predict_needs(tree: Tree, rays: np.ndarray, tail: float, plain_rows: int, so
     if solver == "cholmod":  # it holds the whole matrix and its factor, several times over
         fixed += 90 * plan.stored
     stored = 8 * factor.sum() + (_RAY_KEPT + _RAY_RESULTS + 4 * tail) * rays.sum()
-    return Needs(partitions, light, int(8 * peak), int(fixed), int(stored), int((170 + 16 * tail) * rays.sum()))
+    cached = (170 + 16 * tail) * rays.sum()
+    return Needs(partitions, light, int(8 * peak), int(fixed), int(stored), int(cached), for_a_batch(rays.sum()))

@@ -134,7 +134,8 @@ def plan(screened: Screened, workspace: Workspace) -> Planned:
     """The symbolic part: no arithmetic on the equations."""
     options, survey, selection = workspace.options, screened.survey, screened.survey.setting.selection
     needed = memory.to_plan(selection.ties.nnz, selection.stations, len(survey))
-    workspace.make_room(needed, "plan this block", later=memory.guess(needed, selection.stations))
+    later = memory.guess(needed, selection.stations, int(selection.measurements.sum()))
+    workspace.make_room(needed, "plan this block", later=later)
     graph, orthogonal, ordering = make_graph(survey, screened.values), options.solver in ORTHOGONAL, options.ordering
     if not isinstance(ordering, str) and not callable(ordering):  # an order may name the photos that are no stations
         others = set(survey.setting.block.photos.names) - set(graph.names)

@@ -26,7 +26,6 @@ from bundle.molnar.rounds import Elimination
 from bundle.molnar.snooping import Snoop
 from bundle.results.site import Calibration
 from bundle.run.checkpoints import Checkpoints, Progress
-from bundle.run.forecast import Forecast, Steps, rounds_ahead, usual_iterations
 from bundle.run.options import Options
 from bundle.run.task import OF_ONE_PLAN, Task, WayBack
 from bundle.run.workspace import Workspace
@@ -77,8 +76,6 @@ class State:
     ways_back: Counter[WayBack] = field(default_factory=Counter)
     resuming: bool = False
     """Whether the next plan goes on from the last checkpoint."""
-    runs_to_the_end: bool = False
-    """Whether it is a whole adjustment, and not a check. Only then is the time left estimated."""
     history: list[dict[str, Any]] = field(default_factory=list)
     earlier_factorizations: int = 0
     """Of the plans that were given up."""
@@ -112,7 +109,6 @@ class State:
     phase: Phase = Phase.FIRST
     annealing: Annealing | None = None
     elimination: Elimination = field(default_factory=Elimination)
-    forecast: Forecast | None = None
     first_iteration: int = 0
     """The place in the history where its iterations begin."""
     examination: Examination | None = None
@@ -159,7 +155,7 @@ class State:
         )
         self.minimiser = Minimiser(self.objective)
         self.phase, self.elimination, self.first_iteration = Phase.FIRST, Elimination(), len(self.history)
-        self.annealing = self.forecast = self.examination = None
+        self.annealing = self.examination = None
         for way in OF_ONE_PLAN:
             del self.ways_back[way]
 
@@ -183,7 +179,6 @@ class State:
         for name in ("problem", "objective", "minimiser"):  # their memory is needed for the next
             vars(self).pop(name, None)
         self.journal.of_the_plan, self.examination = [], None
-        self.journal.expect(0.0, 0.0)
         self.workspace.store.clear()
         if amendment.then is not None:
             amendment.then(self)
@@ -213,7 +208,6 @@ class State:
                 "passes": self.objective.passes,
             }
         )
-        self.foretell()
         self.journal.doing(f"Iteration {len(self.history) + 1}")
 
     @property
@@ -222,28 +216,7 @@ class State:
         return f"round {self.elimination.rounds}" if self.elimination.rounds else self.phase.value
 
     def foretell(self, is_done: bool = False) -> None:
-        """Estimate the time left."""
-        if not self.runs_to_the_end:
-            return
-        tests = self.ways_back[WayBack.MODEL] + self.elimination.rounds + (is_done and self.options.statistics)
-        done = Steps(self.iterations, self.problem.system.factorizations, tests)
-        if self.forecast is None:
-            self.forecast = Forecast(self.problem, self.journal, self.workspace.destination, done)
-        if is_done:
-            self.forecast.finish(done)
-        else:
-            self.forecast.update(done, *self._steps_ahead())
-
-    def _steps_ahead(self) -> tuple[Steps, Steps]:
-        """Those that are at hand, and those that are likely to follow."""
-        options, rounds = self.options, self.elimination.rounds
-        goes_on = (options.eliminates or options.reweight) and not self.elimination.exhausted
-        later = rounds_ahead(self.problem.measurements, self.elimination) if goes_on else Steps(0, 0, 0)
-        test = Steps(0, options.statistics, options.statistics)
-        if self.ending is not None:
-            return test, later
-        further = Steps(max(usual_iterations(rounds) - self.iterations_in(self._part) - 1, 0), 0, 0)
-        return Steps(1, self.problem.system.factorizations == 0, 0), Steps(*np.sum([further, test, later], axis=0))
+        """It does nothing, and goes with its last call, in `make_result`."""
 
     def save(self) -> None:
         """All that the rest of the run depends on, so that a resumed one ends where an unbroken one does."""

@@ -3,6 +3,7 @@
 import shutil
 import tempfile
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,6 @@ from bundle.execution.journal import Journal
 from bundle.execution.threads import Executor, available_cores
 from bundle.factor.partitions import LEAST_LOAD, Tree
 from bundle.findings import Code, Finding, Severity
-from bundle.results.collection import BATCH_WORK
 from bundle.run import demand, disk, memory
 from bundle.run.options import Options
 from bundle.solve.block import Refinement
@@ -28,7 +28,7 @@ _SMALL = 100_000  # measurements that fit anywhere that Python runs
 _PER_MEASUREMENT = 450  # bytes in memory, before the plan says better
 _SLIGHT = 200_000_000  # bytes that any machine can spare
 _FILE_MARGIN = 1.1  # for the files' headers, and for memory that the store gives back later
-_SPILL = "measurements.h5"
+_SPILL, _HANDOVER = "measurements.h5", "block.pickle"
 _FAVOURED = "findings", "state", "fronts", "tracks", "trial"  # they are small, and often read or written
 
 
@@ -40,7 +40,18 @@ def fits(measurements: int, cap: int | None) -> bool:
     """Whether a block of this size is likely to be adjusted in memory."""
     if cap is None and measurements < _SMALL:
         return True
-    return resident_memory() + memory.CODE + BATCH_WORK + _PER_MEASUREMENT * measurements < (cap or default_cap())
+    needed = memory.CODE + memory.for_a_batch(measurements) + _PER_MEASUREMENT * measurements
+    return resident_memory() + needed < (cap or default_cap())
+
+
+def _is_read_whole(path: Path) -> bool:
+    """False for our own formats, which are read in pieces; and for what `read` will refuse at once."""
+    from blocks.formats.recognise import recognise
+
+    try:
+        return recognise(Path(path))[0] not in ("folder", "hdf5", "photos")
+    except (InputError, OSError):
+        return False
 
 
 class _OnDisk:
@@ -104,38 +115,49 @@ class Workspace:
     def read(self, path: Path, reading: dict[str, Any]) -> Block:
         """Read a block, with its measurements on disk if they are too many for the memory."""
         from blocks.formats import estimate_measurements, read
-        from blocks.formats.needs import memory_to_read, own_extent
 
-        if needed := memory_to_read(path):
-            otherwise = "or convert it to HDF5 on a machine that has as much, since that is read in pieces"
-            self.make_room(needed, f"read {path}, whose format is read whole", otherwise)
-        else:
-            _, points, photos, held = own_extent(path)
-            needed = memory.to_read(points, photos, held)
-            self.make_room(needed, f"read {path}", later=memory.LIBRARIES + memory.guess(needed, photos))
-        if fits(estimate_measurements(path), self.options.cap):
-            return read(path, **reading)
+        measurements, cap = estimate_measurements(path), self.options.cap
+        in_memory, read_it = fits(measurements, cap), partial(read, path)
+        if not _is_read_whole(path):
+            needed = memory.to_read(measurements)
+            self.make_room(needed, f"read {path}", later=memory.guess_unread(measurements))
+        elif cap is not None or not in_memory:
+            read_it = partial(self._read_apart, path)
+        if in_memory:
+            return read_it(**reading)
         reuse_memory()
         self.scratch.store_folder.mkdir(exist_ok=True)
         spill = self.scratch.store_folder / _SPILL
         try:
-            block = read(path, spill=spill, **reading)
+            block = read_it(spill=spill, **reading)
         except InputError as error:
             if error.file is None or Path(error.file) != spill:
                 raise
-            reason = error.message.partition(";")[0]
-            raise StorageError(
-                f"cannot write {spill}: {reason}. Free some space, or give another scratch folder"
-            ) from error
+            raise StorageError.of_writing(spill, error.message.partition(";")[0]) from error
         self._on_disk = block.observations
         home = spill if spill.exists() else path  # an HDF5 block is read in place
         columns = {name: _OnDisk(column, home) for name, column in block.observations.columns().items()}
         return replace(block, observations=replace(block.observations, **columns))
 
+    def _read_apart(self, path: Path, **reading: Any) -> Block:
+        """The two processes together stay within the cap."""
+        from bundle.run.reading import OutOfRoom, read_within
+
+        cap = self.options.cap or default_cap()
+        self.scratch.store_folder.mkdir(exist_ok=True)
+        try:
+            return read_within(cap - resident_memory(), path, reading, self.scratch.store_folder / _HANDOVER)
+        except OutOfRoom:
+            raise InputError(
+                f"a memory cap of {format_size(cap)} is too small to read {path}, whose format is read whole; give "
+                "more, or convert it to HDF5 on a machine that has more, since that is read in pieces"
+            ) from None
+
     def admit(self, block: Block) -> None:
         """Before anything is done with a block."""
         needed = memory.to_screen(block)
-        self.make_room(needed, "sort this block's measurements", later=memory.guess(needed, len(block.photos)))
+        later = memory.guess(needed, len(block.photos), len(block.observations))
+        self.make_room(needed, "sort this block's measurements", later=later)
 
     def expect(self, block: Block) -> None:
         """Before the measurements are sorted."""

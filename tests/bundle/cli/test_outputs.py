@@ -89,6 +89,15 @@ def test_the_next_run_finishes_the_exchange_that_a_kill_broke_off(moves):
     assert sorted(os.listdir()) == ["block", "out"]
 
 
+def test_the_draft_of_a_living_run_is_left_alone_and_one_without_a_lock_is_cleared_away():
+    output, earlier = Output(Path("out"), "test"), Path(".out.draft-1-0123abcd")  # process 1 is alive everywhere
+    (earlier / "new").mkdir(parents=True)
+    with output.replacing() as draft:
+        (draft / "first").write_text("new")
+        output.check()
+    assert Path("out/first").read_text() == "new" and sorted(os.listdir()) == ["block", "out"]
+
+
 def test_a_table_that_is_open_elsewhere_costs_no_result(monkeypatch, capsys):
     """On Windows an open file cannot be moved. Elsewhere that is mimicked."""
     command = ("adjust", "block", "-o", "out", "--no-report")

@@ -1,20 +1,24 @@
-"""What a run tells beforehand: the disk that it needs, the memory to read and to search, and the time left."""
+"""What a run tells beforehand: the disk that it needs, and the memory to read and to search."""
 
+import json
 import re
 import shutil
 import sys
+import time
+from contextlib import suppress
 from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
+import psutil
 import pytest
 
 import bundle
-from blocks.formats.needs import memory_to_read
 from bundle.cli import console
 from bundle.execution import journal
-from bundle.run import disk, forecast, workspace
+from bundle.run import disk, workspace
 from bundle.run.memory import CODE
+from bundle.run.options import Options
 from bundle.start import sample
 from storage import StorageError, parse_size
 from tests.bundle.large.support import finish, start
@@ -75,26 +79,47 @@ def test_each_disk_is_judged_by_what_goes_there(tmp_path, free):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the caps are measured on Linux")
-def test_a_cap_too_small_for_a_foreign_file_is_refused_before_it_is_parsed(tmp_path):
-    (tmp_path / "large.bal").write_text("2 2 4000000\n" + "0 0 x x\n" * 4_000_000)
-    status, said = finish(start("adjust", tmp_path / "large.bal", "-o", tmp_path / "out", "--memory", "600MB"))
-    assert status == 2 and re.search(r"600MB is too small to read .*large.bal.* at least \d+MB", said)
+def test_a_parser_that_would_pass_the_cap_is_stopped_in_the_middle_of_one_call(tmp_path):
+    """Python's JSON parser would take 2 GB for these 60 MB, and lets no other thread run meanwhile."""
+    bundle.write(bundle.simulate(strips=2, photos_per_strip=3, start="all")[0], tmp_path / "in", "opensfm")
+    file = tmp_path / "in" / "reconstruction.json"
+    file.write_text(file.read_text().rstrip().removesuffix("]") + ',{"a":[]}' * 7_000_000 + "]")
+    command, most = start("adjust", tmp_path / "in", "-o", tmp_path / "out", "--memory", "700MB"), 0
+    while command.poll() is None:
+        with suppress(psutil.NoSuchProcess):
+            own = psutil.Process(command.pid)
+            most = max(most, sum(one.memory_info().rss for one in (own, *own.children())))
+        time.sleep(0.02)
+    status, said = finish(command)
+    assert status == 2 and re.search(r"700MB is too small to read .*in, whose format is read whole", said)
+    assert 400e6 < most < 1000e6  # on a crowded machine the watcher may come late
+    assert [path.name for path in tmp_path.iterdir()] == ["in"]
 
 
-@pytest.mark.parametrize("name", ["b.bal", "b.bal.gz", "b.xml", "colmap", "colmap-binary", "opensfm"])
-def test_counting_a_foreign_file_finds_its_measurements(name, tmp_path, monkeypatch):
-    from blocks.formats import needs
+def test_a_block_that_another_process_has_read_is_the_same_and_stays_on_disk(tmp_path, monkeypatch):
+    bundle.write(bundle.simulate(strips=2, photos_per_strip=5, start="all")[0], tmp_path / "b.xml")
+    monkeypatch.setattr(workspace, "fits", lambda *_: False)
+    own = workspace.Workspace(Options(memory="100GB", scratch=tmp_path / "scratch"), journal.Journal())
+    found, wanted = own.read(tmp_path / "b.xml", {"sigma_image": 0.7}), bundle.read(tmp_path / "b.xml", sigma_image=0.7)
+    assert (found.notes, found.sources, found.sigma_image) == (wanted.notes, wanted.sources, 0.7)
+    assert found.points.names.tolist() == wanted.points.names.tolist()
+    for name, column in wanted.observations.columns().items():
+        assert not isinstance(getattr(found.observations, name), np.ndarray)
+        np.testing.assert_array_equal(getattr(found.observations, name), column)
+    own.close()
+    assert not (tmp_path / "scratch").exists()
 
-    block = bundle.simulate(strips=2, photos_per_strip=5, start="all")[0]
-    bundle.write(block, tmp_path / name, None if "." in name else name)
-    monkeypatch.setattr(needs, "_BYTES", dict.fromkeys(needs._BYTES, (GB, 0, 0)))
-    assert 0.97 < memory_to_read(tmp_path / name) / GB / len(block.observations) < 1.25
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the caps are measured on Linux")
+def test_a_small_block_is_not_charged_for_the_batches_of_a_large_one(block_folder, in_memory, tmp_path):
+    assert finish(start("adjust", block_folder, "-o", tmp_path / "out", "--memory", "550MB"))[0] == 0
+    assert json.loads((tmp_path / "out/summary.json").read_text())["peak_memory_bytes"] < 550e6
 
 
 def test_a_count_that_a_file_cannot_hold_is_left_to_the_reader(tmp_path, capsys):
     (tmp_path / "b.bal").write_text("2 2 2000000000\n0 0 1.0 1.0\n")
     assert run("adjust", tmp_path / "b.bal", "-o", tmp_path / "out", "--memory", "200GB") == 2
-    assert "check that it is whole" in capsys.readouterr().err
+    assert re.search(r"b\.bal.*check that it is whole", capsys.readouterr().err)
 
 
 def test_a_search_takes_a_sample_to_fit_the_cap_or_else_is_refused_before_it_begins(monkeypatch):
@@ -129,46 +154,10 @@ def test_a_few_photos_of_a_block_on_disk_are_found_among_their_neighbours(tmp_pa
 
 
 def test_the_store_gives_way_to_a_search(tmp_path, monkeypatch):
-    own = workspace.Workspace(bundle.run.options.Options(memory=CODE + 20_000, scratch=tmp_path), journal.Journal())
+    own = workspace.Workspace(Options(memory=CODE + 20_000, scratch=tmp_path), journal.Journal())
     monkeypatch.setattr(workspace, "resident_memory", lambda: own.store.resident)
     for key in "ab":
         own.store.put(key, {"x": np.ones(1000)})
     own.make_room(10_000, "search", "")
     assert own.store.resident == 8000 and own.store.capacity is None and own.store.get("b")["x"].sum() == 1000
     own.close()
-
-
-def test_the_time_left_is_shown_without_a_terminal_and_learns_the_pace(tmp_path, monkeypatch, capsys):
-    """On a clock by which a factorisation takes ten minutes, and nothing else any time."""
-    from bundle.factor.system import System
-
-    now = [0.0]
-
-    def factor(*arguments, original=System.factor):
-        now[0] += 600
-        return original(*arguments)
-
-    monkeypatch.setattr(System, "factor", factor)
-    for module in (journal, forecast):
-        monkeypatch.setattr(module, "time", SimpleNamespace(perf_counter=lambda: now[0]))
-    for name in ("_INVERSE_FLOP", "_TEST_RAY", "_ITERATION_ENTRY", "_ITERATION_RAY"):
-        monkeypatch.setattr(forecast, name, 1e-20)
-    monkeypatch.setattr(forecast, "_LONG", 0)
-    monkeypatch.setattr(console, "_QUIET", -1)
-    bundle.write(bundle.simulate(strips=4, photos_per_strip=12)[0], tmp_path / "block")
-    options = ("--blunders", "report", "--no-report", "--solver", "cholesky")  # which makes every factorisation
-    assert run("adjust", tmp_path / "block", "-o", tmp_path / "out", *options) == 0
-    said = capsys.readouterr().err
-    last = round(now[0] / 600)
-    assert f"Factorisation {last}; about 10 min left" in said and "Planning; about" not in said
-
-
-def test_a_step_that_overruns_does_not_use_up_the_time_of_the_rest(monkeypatch):
-    now, own = [0.0], journal.Journal()
-    monkeypatch.setattr(journal, "time", SimpleNamespace(perf_counter=lambda: now[0]))
-    assert own.seconds_left() is None
-    own.expect(100, 7200)
-    now[0] = 40
-    assert own.seconds_left() == 7260
-    now[0] = 5000
-    assert console.time_left(own.seconds_left()) == "; about 2.0 h left"

@@ -102,7 +102,7 @@ def test_a_small_cap_is_refused_with_the_least_that_does(tmp_path):
 @pytest.mark.parametrize(
     ("cost", "stage", "first_step"),
     [
-        ("PER_POINT", "read", "blocks.formats.read"),
+        ("_MEASUREMENT_READ", "read", "blocks.formats.read"),
         ("PER_PLAIN_ROW", "sort", "bundle.run.starting.validate"),
         ("_TIE_PLANNED", "plan", "bundle.run.preparation.make_graph"),
     ],
