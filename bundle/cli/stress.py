@@ -4,19 +4,30 @@ from typing import Annotated, Any
 
 from typer import Option
 
+from blocks.errors import InputError
 from bundle.cli import console
 from bundle.cli.reading import reads_block
 from bundle.cli.shared import BlockPath, Output, ScratchFolder, Threads, opened
-from bundle.run.options import ORDERINGS, Options
+from bundle.run.options import ORDERINGS, Options, choose
 
 Names = list[str] | None
+_FIGURES = ("png", "svg", "pdf")
+_WORDS = 3  # columns of the printed table, before its numbers
 
 
 @reads_block
 def stress(
     block: BlockPath,
     output: Output,
-    ordering: Annotated[Names, Option("--ordering", "--orderings", metavar="A,B", help="The default is all.")] = None,
+    ordering: Annotated[
+        Names,
+        Option(
+            "--ordering",
+            "--orderings",
+            metavar="A,B",
+            help="The default is all. One of your own is FILE.py:FUNCTION, or a file with a photo's name on each line.",
+        ),
+    ] = None,
     solver: Annotated[
         Names, Option("--solver", "--solvers", metavar="A,B", help="The default is householder,cholesky.")
     ] = None,
@@ -29,6 +40,10 @@ def stress(
     subblock_size: Annotated[
         int, Option(metavar="N", help="Photos, for the subblock ordering.")
     ] = Options.subblock_size,
+    figures: Annotated[Names, Option(metavar="A,B", help="Any of png, svg and pdf. The default is png.")] = None,
+    keep_partitions: Annotated[
+        bool, Option("--keep-partitions", help="Keep the R of each ordering and solver, as HDF5 files.")
+    ] = False,
     scratch: ScratchFolder = None,
     threads: Threads = None,
     *,
@@ -40,31 +55,42 @@ def stress(
     from bundle.results import folder
     from bundle.results.table import Table
     from bundle.run.workspace import default_cap
-    from bundle.stress import pictures
+    from bundle.stress import own_orderings, pictures
     from bundle.stress.trials import COLUMNS, Stress, trials
 
-    orderings, solvers = _listed(ordering, *ORDERINGS), _listed(solver, "householder", "cholesky")
+    orderings = own_orderings.by_label(_listed(ordering, *ORDERINGS))
+    solvers, endings = _listed(solver, "householder", "cholesky"), _listed(figures, "png")
     caps = [None if cap.lower() == "none" else cap for cap in _listed(memory, "none")]
-    for name, values in (("ordering", orderings), ("solver", solvers), ("memory", caps)):
+    for name, values in (("solver", solvers), ("memory", caps)):
         for value in values:
             Options(**dict[str, Any]({name: value}))
+    for ending in endings:
+        choose("format of figures", ending, _FIGURES)
+    if predict and keep_partitions:
+        raise InputError("--predict makes no factor, so there are no partitions to keep; leave one of the two out")
     shared: dict[str, Any] = {"subblock_size": subblock_size, "threads": threads} | (
         {} if scratch is None else {"scratch": scratch}
     )
-    work = Stress(
-        block, reading, orderings, solvers, caps, time_limit, Options(memory=memory_limit).cap or default_cap(), shared
-    )
-    pictures_of_orderings = (f"sparsity-{name}.png" for name in ORDERINGS)
-    target = outputs.Output(output, "stress", ("stress.csv", "subblocks.png", *pictures_of_orderings), alone=True)
+    most_memory = Options(memory=memory_limit).cap or default_cap()
+
+    def files(figure: str) -> list[str]:
+        return [f"{figure}.{ending}" for ending in endings]
+
+    sparsity = {label: files(f"sparsity-{label}") for label in orderings}
+    names = "stress.csv", *files("subblocks"), *(name for own in sparsity.values() for name in own)
+    target = outputs.Output(output, "stress", names, alone=True)
     folder.check_target(target)
     rows: list[dict[str, Any]] = []
     with opened(block, reading, **shared) as (given, _, journal), folder.replacing(target) as draft:
+        orders = {label: one if isinstance(one, str) else one.order(given) for label, one in orderings.items()}
+        keep_in = draft if keep_partitions else None
+        work = Stress(block, reading, orders, solvers, caps, time_limit, most_memory, shared, keep_in)
         for row, prediction in trials(work, given, predict):
             rows.append(row)
             with journal.phase("stress", f"{len(rows)} of {len(orderings) * len(solvers) * len(caps)} combinations"):
-                if not (picture := draft / f"sparsity-{row['ordering']}.png").exists():
-                    pictures.draw_sparsity(given, prediction, f"Ordering: {row['ordering']}", picture)
-        pictures.draw_subblocks(prediction.graph, subblock_size, draft / "subblocks.png")
+                if undrawn := [draft / name for name in sparsity.pop(row["ordering"], ())]:
+                    pictures.draw_sparsity(given, prediction, f"Ordering: {row['ordering']}", undrawn)
+        pictures.draw_subblocks(prediction.graph, subblock_size, [draft / name for name in files("subblocks")])
         write_csv(
             draft / "stress.csv", Table.of_rows([[row[name] for name in COLUMNS] for row in rows], **COLUMNS).batches()
         )
@@ -81,23 +107,28 @@ def _table(rows: list[dict[str, Any]], predicted: bool) -> str:
         known = row[actual] == row[actual]
         return f"{'' if known or predicted else '~'}{row[actual if known else expected] / unit:,.{digits}f}"
 
-    lines = [["ordering", "solver", "cap", "nonzeros", "fill", "GFlop", "seconds", "MB", "distance", "status"]]
-    for row in rows:
-        lines.append(
-            [
-                row["ordering"],
-                row["solver"],
-                row["memory"] or "-",
-                f"{row['predicted_nonzeros']:,}",
-                f"{row['fill_ratio']:.2f}",
-                either(row, "flops", "predicted_flops", 1e9, 2),
-                either(row, "seconds", "predicted_seconds", 1, 2),
-                either(row, "peak_memory_bytes", "predicted_memory_bytes", 1e6, 0),
-                f"{row['distance']:.0e}" if row["distance"] == row["distance"] else "-",
-                row["status"],
-            ]
-        )
-    widths = [max(len(line[at]) for line in lines) for at in range(9)]
-    return "\n".join(
-        "  ".join([*(f"{line[at]:{'<' if at < 3 else '>'}{widths[at]}}" for at in range(9)), line[9]]) for line in lines
-    )
+    def found(row: dict[str, Any], name: str, unit: float, form: str) -> str:
+        return f"{row[name] / unit:{form}}" if row[name] == row[name] else "-"
+
+    cells = [
+        {
+            "ordering": row["ordering"],
+            "solver": row["solver"],
+            "cap": row["memory"] or "-",
+            "nonzeros": f"{row['predicted_nonzeros']:,}",
+            "fill": f"{row['fill_ratio']:.2f}",
+            "GFlop": either(row, "flops", "predicted_flops", 1e9, 2),
+            "seconds": either(row, "seconds", "predicted_seconds", 1, 2),
+            "CPU s": found(row, "cpu_seconds", 1, ",.2f"),
+            "peak MB": either(row, "peak_memory_bytes", "predicted_memory_bytes", 1e6, 0),
+            "MB read": found(row, "bytes_read", 1e6, ",.0f"),
+            "MB written": found(row, "bytes_written", 1e6, ",.0f"),
+            "distance": found(row, "distance", 1, ".0e"),
+            "status": row["status"],
+        }
+        for row in rows
+    ]
+    lines = [list(cells[0]), *(list(own.values()) for own in cells)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    forms = [f"{'<' if at < _WORDS else '>'}{width}" for at, width in enumerate(widths[:-1])] + [""]
+    return "\n".join("  ".join(map(format, line, forms)) for line in lines)

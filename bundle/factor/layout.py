@@ -26,10 +26,12 @@ class Layout:
     """The most rows that each front gathers, damping aside."""
     node_widths: np.ndarray
     """Of the nodes that the partition eliminates."""
+    plan_columns: np.ndarray
+    """The plan's column for each of the partition's own."""
 
     def items(self) -> dict[str, Arrays]:
         """What the partition's tasks read."""
-        sizes = {"front_rows": self.front_rows, "node_widths": self.node_widths}
+        sizes = {"front_rows": self.front_rows, "node_widths": self.node_widths, "plan_columns": self.plan_columns}
         return {"fronts": self.fronts._asdict() | sizes, "tracks": self.tracks._asdict()}
 
 
@@ -177,4 +179,5 @@ def lay_out(
         yielded[:count][joint[item_at[:count]] & (np.diff(tracks.ray_starts) > 1)] = 0
     front_rows = from_children(handed) + np.bincount(item_at, yielded, size).astype(np.int64) + joint * front_widths + 3
     node_widths = plan.widths[plan.first[own[0]] : plan.first[own[-1] + 1]]
-    return Layout(fronts, ordered, track_order, ray_order, row_order, front_rows, node_widths)
+    plan_columns = partition.columns.astype(np.int32)
+    return Layout(fronts, ordered, track_order, ray_order, row_order, front_rows, node_widths, plan_columns)

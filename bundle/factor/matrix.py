@@ -50,15 +50,18 @@ class RayMatrix:
         """J."""
         return self.by_pose + self.by_tail.tocsr() if len(self.tracks.tail_columns) else self.by_pose
 
-    def by_points(self) -> sparse.csr_array:
-        """B."""
+    def triangles(self) -> sparse.bsr_array:
+        """T, which is block-diagonal."""
         count, free = len(self.jacobian.kind), self.jacobian.kind == FREE
         triangles = np.zeros((count, 3, 3))
         inverses = np.triu(self.jacobian.triangle[free][:, PACKED_3])
         inverses[inverses[:, 2, 2] == 0, 2, 2] = 1.0  # a point with two unknowns, whose third column of Q is zero
         triangles[free] = np.linalg.inv(inverses)
-        diagonal = sparse.bsr_array((triangles, np.arange(count), np.arange(count + 1)), (3 * count, 3 * count))
-        return sparse.csr_array(self.basis @ diagonal)
+        return sparse.bsr_array((triangles, np.arange(count), np.arange(count + 1)), (3 * count, 3 * count))
+
+    def by_points(self) -> sparse.csr_array:
+        """B."""
+        return sparse.csr_array(self.basis @ self.triangles())
 
     def rhs(self) -> np.ndarray:
         """l."""

@@ -16,10 +16,18 @@ from bundle.factor.rows import FREE, Fronts, Jacobian, PlainRows, Tracks, empty_
 from bundle.factor.solvers import reduce_partition
 from ordering.plan import offsets, ranges
 from storage import Store
+from storage.files import Arrays
 
 Source = Callable[[Store, int], Jacobian]
 Inspector = Callable[[Tracks, Jacobian, range, np.ndarray, np.ndarray, np.ndarray], list]
 """Is shown a front's tracks, the rays' hats, its Σ and `where`, and returns what it wants kept."""
+_DESCRIPTION = np.array(
+    [
+        b"Rows of aerobundle's R, format 1. Each row (n, w) of 'fronts' is a front. It takes the next w numbers of "
+        b"'columns', which are columns of R, and the next n * (w + 1) of 'factor', which are n rows of w + 1. Its row "
+        b"i belongs to its column i. What lies left of that column, and the last number of a row, is no part of R."
+    ]
+)
 
 
 def tracks_of(store: Store, k: int) -> Tracks:
@@ -46,8 +54,25 @@ def reduce(
     store.vacate(f"factor-{k}")
     rows = layout["front_rows"] + _further_rows(fronts, equations[1])
     factor, handed, flops = reduce_partition(solver, fronts, rows, equations, damping, triangles)
-    store.put(f"factor-{k}", {"factor": factor})
+    store.put(f"factor-{k}", _described(layout, factor))
     return handed, *triangular.ends(fronts, factor), flops
+
+
+def _described(layout: Arrays, factor: np.ndarray) -> Arrays:
+    """A partition's rows of R, with all that another program needs to read them."""
+    fronts = pick(Fronts, layout)
+    own = np.flatnonzero(fronts.pivots)
+    widths = np.diff(fronts.column_starts)[own]
+    return {
+        "description": _DESCRIPTION,
+        "fronts": np.column_stack([fronts.pivots[own], widths]),
+        "columns": layout["plan_columns"][fronts.columns[ranges(fronts.column_starts[own], widths)]],
+        "factor": factor,
+    }
+
+
+def stored_factor(store: Store, k: int) -> Arrays:
+    return store.get(f"factor-{k}")
 
 
 def _further_rows(fronts: Fronts, jacobian: Jacobian) -> np.ndarray:
@@ -160,11 +185,12 @@ def entries(store: Store, k: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def adopt(store: Store, k: int, rows: sparse.csr_array) -> None:
     """Take the partition's rows of an R that was made elsewhere, on its own columns, as its factor."""
-    fronts = pick(Fronts, store.view(f"fronts-{k}"))
+    layout = store.view(f"fronts-{k}")
+    fronts = pick(Fronts, layout)
     lengths, columns, at = _trapezoids(fronts)
     factor = np.zeros(fronts.factor_at[-1])
     factor[at] = rows[np.repeat(np.arange(len(lengths)), lengths), columns]
-    store.put(f"factor-{k}", {"factor": factor})
+    store.put(f"factor-{k}", _described(layout, factor))
 
 
 def _trapezoids(fronts: Fronts) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

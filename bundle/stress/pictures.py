@@ -6,12 +6,23 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 
 from blocks.block import Block
 from bundle.run.inspection import Prediction
 from ordering import Graph, Plan, find_subblocks
 
 _CELLS = 480
+_MOST_MARKERS = 20_000  # that a figure in a vector format draws one by one
+
+
+def _save(figure: Figure, files: list[Path]) -> None:
+    """Each file's ending names its format."""
+    for file in files:
+        is_raster = file.suffix == ".png"
+        for image in figure.findobj(AxesImage):  # a vector format takes the cells as they are, and so keeps them sharp
+            image.set_interpolation("antialiased" if is_raster else "none")
+        figure.savefig(file, dpi=110 if is_raster else 300)
 
 
 def _raster(rows: np.ndarray, columns: np.ndarray, cells: int) -> np.ndarray:
@@ -44,7 +55,7 @@ def _factor(plan: Plan, cells: int) -> np.ndarray:
     return np.triu(image)
 
 
-def draw_sparsity(block: Block, prediction: Prediction, title: str, path: Path) -> None:
+def draw_sparsity(block: Block, prediction: Prediction, title: str, files: list[Path]) -> None:
     plan, nodes = prediction.plan, len(prediction.plan.order)
     cells, (a, b) = min(_CELLS, nodes), prediction.graph.edges()
     normal = _raster((plan.place[a] + 0.5) / nodes, (plan.place[b] + 0.5) / nodes, cells) | np.eye(cells, dtype=bool)
@@ -54,14 +65,14 @@ def draw_sparsity(block: Block, prediction: Prediction, title: str, path: Path) 
         (_factor(plan, cells), f"Fronts of R: {plan.nonzeros:,} nonzeros", "photos", "photos"),
     ]
     figure = Figure((15, 5.6), layout="constrained")
-    figure.suptitle(title)
+    figure.suptitle(title, parse_math=False)
     for axes, (image, name, across, down) in zip(figure.subplots(1, 3), panels, strict=True):
-        axes.imshow(image, cmap="Blues", vmin=0, vmax=1.1, interpolation="antialiased")
+        axes.imshow(image, cmap="Blues", vmin=0, vmax=1.1)
         axes.set(title=name, xlabel=across, ylabel=down, xticks=[], yticks=[])
-    figure.savefig(path, dpi=110)
+    _save(figure, files)
 
 
-def draw_subblocks(graph: Graph, size: int, path: Path) -> None:
+def draw_subblocks(graph: Graph, size: int, files: list[Path]) -> None:
     assert graph.positions is not None
     labels, xy = find_subblocks(graph, size)[1], graph.positions[:, :2] - graph.positions[:, :2].min(axis=0)
     figure = Figure((10, 7), layout="constrained")
@@ -75,9 +86,11 @@ def draw_subblocks(graph: Graph, size: int, path: Path) -> None:
         axes.scatter(
             *xy[~inside].T, s=area, c=greys, marker="o", linewidths=0, label="border (darker is eliminated later)"
         )
+    for markers in axes.collections:
+        markers.set_rasterized(len(xy) > _MOST_MARKERS)
     axes.set(aspect="equal", xlabel="east of the corner", ylabel="north of the corner")
     axes.set_title(
         f"{labels.max() + 1} subblocks of at most {size} photos, and {np.count_nonzero(~inside):,} border photos"
     )
     figure.legend(loc="outside lower center", ncols=2, frameon=False, markerscale=np.sqrt(40 / area))
-    figure.savefig(path, dpi=110)
+    _save(figure, files)

@@ -1,6 +1,7 @@
 """Every combination: predicted, then run in a process of its own, so that its peak memory is its own."""
 
 import multiprocessing
+import shutil
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -15,6 +16,7 @@ from blocks.errors import InputError
 from bundle.errors import AdjustmentError
 from bundle.execution.journal import Journal
 from bundle.model.graph import make_graph
+from bundle.results.factor import write_partitions
 from bundle.run.adjustment import run
 from bundle.run.inspection import Prediction, predict
 from bundle.run.options import Options
@@ -28,7 +30,9 @@ COLUMNS: dict[str, type] = {
     **dict.fromkeys(
         ("predicted_nonzeros", "actual_nonzeros", "fill_ratio", "predicted_flops", "flops", "largest_front"), float
     ),
-    **dict.fromkeys(("predicted_seconds", "seconds", "factor_seconds", "factorizations", "iterations"), float),
+    **dict.fromkeys(
+        ("predicted_seconds", "seconds", "cpu_seconds", "factor_seconds", "factorizations", "iterations"), float
+    ),
     **dict.fromkeys(
         ("predicted_memory_bytes", "peak_memory_bytes", "bytes_read", "bytes_written", "sigma0", "distance"), float
     ),
@@ -43,16 +47,19 @@ _ELEMENTS = ("X", "Y", "Z", "omega", "phi", "kappa")
 class Stress:
     path: Path
     reading: dict[str, Any]
-    orderings: list[str]
+    orderings: dict[str, str | list[str]]
+    """By their labels: a name, or the photos in an order of the user's own."""
     solvers: list[str]
     caps: list[str | None]
     time_limit: float
     memory_limit: int
     options: dict[str, Any] = field(default_factory=dict)
     """Those that all runs share."""
+    keep_in: Path | None = None
+    """The folder in which each ordering and solver leaves a folder with the partitions of its R."""
 
 
-def _measure(stress: Stress, options: dict[str, Any]) -> dict[str, Any]:
+def _measure(stress: Stress, options: dict[str, Any], partitions: Path | None) -> dict[str, Any]:
     from blocks import simulate
     from bundle.run.adjustment import adjust
 
@@ -63,13 +70,16 @@ def _measure(stress: Stress, options: dict[str, Any]) -> dict[str, Any]:
     workspace = Workspace(Options(blunders="report", **options), journal)
     try:
         block = workspace.read(stress.path, stress.reading)
-        started = time.perf_counter()
+        started, cpu_before = time.perf_counter(), time.process_time()
         result = run(block, workspace, journal)
-        seconds, summary, problem = time.perf_counter() - started, result.summary, result._outcome.problem
+        seconds, cpu_seconds = time.perf_counter() - started, time.process_time() - cpu_before
+        summary, problem = result.summary, result._outcome.problem
         found = {
             name: summary[name]
             for name in ("factorizations", "iterations", "peak_memory_bytes", "bytes_read", "bytes_written", "sigma0")
         }
+        if partitions is not None:
+            write_partitions(problem, partitions)
         return found | {
             "status": "done" if result.converged else "failed: no convergence",
             "actual_nonzeros": count_nonzeros(
@@ -77,6 +87,7 @@ def _measure(stress: Stress, options: dict[str, Any]) -> dict[str, Any]:
             ),
             "flops": summary["factor_flops"],
             "seconds": seconds,
+            "cpu_seconds": cpu_seconds,
             "factor_seconds": result.seconds["factor"] / result.factorizations,
             "values": result.photos.array(*_ELEMENTS),
             "sigmas": result.photos.array(*(f"sigma_{name}" for name in _ELEMENTS)),
@@ -85,17 +96,17 @@ def _measure(stress: Stress, options: dict[str, Any]) -> dict[str, Any]:
         workspace.close()
 
 
-def _child(pipe: Connection, stress: Stress, options: dict[str, Any]) -> None:
+def _child(pipe: Connection, stress: Stress, options: dict[str, Any], partitions: Path | None) -> None:
     try:
-        pipe.send(_measure(stress, options))
+        pipe.send(_measure(stress, options, partitions))
     except (InputError, AdjustmentError, OSError, MemoryError) as error:
         pipe.send({"status": f"failed: {error or 'out of memory'}"})
 
 
-def _apart(stress: Stress, options: dict[str, Any]) -> dict[str, Any]:
+def _apart(stress: Stress, options: dict[str, Any], partitions: Path | None = None) -> dict[str, Any]:
     context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe(duplex=False)
-    process = context.Process(target=_child, args=(theirs, stress, options))
+    process = context.Process(target=_child, args=(theirs, stress, options, partitions))
     process.start()
     theirs.close()
     try:  # the minute is for a first run, which compiles
@@ -108,18 +119,28 @@ def _apart(stress: Stress, options: dict[str, Any]) -> dict[str, Any]:
         process.join()
 
 
+def _run(stress: Stress, options: dict[str, Any], name: str) -> dict[str, Any]:
+    """The cap changes no digit of R, so the first run that is done keeps its partitions for all."""
+    if stress.keep_in is None or (partitions := stress.keep_in / name).exists():
+        return _apart(stress, options)
+    found = _apart(stress, options, partitions)
+    if found["status"] != "done":
+        shutil.rmtree(partitions, ignore_errors=True)
+    return found
+
+
 def trials(stress: Stress, block: Block, predict_only: bool) -> Iterator[tuple[dict[str, Any], Prediction]]:
     """A row for each combination. The distance is from the first Householder solution, in its standard deviations."""
     reference = None
     for solver in sorted(stress.solvers, key=lambda name: name != "householder"):
-        for ordering in stress.orderings:
+        for label, ordering in stress.orderings.items():
             options = stress.options | {"solver": solver, "ordering": ordering}
             prediction = predict(block, **options)
             seconds = 2 * prediction.flops / _RATES[solver] + _PER_MEASUREMENT * len(block.observations)
             for cap in stress.caps:
                 memory = min(prediction.peak_memory_bytes, parse_size(cap or 1e30))
                 row: dict[str, Any] = dict.fromkeys(COLUMNS, np.nan) | {
-                    "ordering": ordering,
+                    "ordering": label,
                     "solver": solver,
                     "memory": cap or "",
                     "status": "predicted",
@@ -140,7 +161,7 @@ def trials(stress: Stress, block: Block, predict_only: bool) -> Iterator[tuple[d
                 elif not predict_only:
                     if reference is None and solver != "householder":
                         reference = _apart(stress, stress.options | {"solver": "householder", "memory": cap})
-                    row |= (found := _apart(stress, options | {"memory": cap}))
+                    row |= (found := _run(stress, options | {"memory": cap}, f"partitions-{label}-{solver}"))
                     if reference is None and "values" in found:
                         reference = found
                     if reference is not None and "values" in reference and "values" in found:

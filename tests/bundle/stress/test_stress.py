@@ -1,5 +1,9 @@
 """The orderings on a block that gives no hints, and the command that compares them."""
 
+import os
+from pathlib import Path
+from xml.etree import ElementTree
+
 import numpy as np
 import pytest
 
@@ -50,7 +54,10 @@ def block(tmp_path):
 
 def test_predictions_meet_the_runs(block, tmp_path, capsys):
     out = tmp_path / "out"
-    assert run("stress", block, "-o", out, "--ordering", "strip,natural", "--memory", "none,100MB") == 0
+    assert (
+        run("stress", block, "-o", out, "--ordering", "strip,natural", "--memory", "none,100MB", "--keep-partitions")
+        == 0
+    )
     rows = rows_of(out / "stress.csv")
     done = [row for row in rows if row["status"] == "done"]
     assert len(done) == 4 and all("needs a cap" in row["status"] for row in rows if row["memory"])
@@ -58,7 +65,13 @@ def test_predictions_meet_the_runs(block, tmp_path, capsys):
         assert row["predicted_nonzeros"] == row["actual_nonzeros"] and float(row["distance"]) < 1e-4
         assert 1 / 3 < float(row["flops"]) / float(row["predicted_flops"]) < 3
     assert {path.name for path in out.glob("*.png")} == {"subblocks.png", "sparsity-strip.png", "sparsity-natural.png"}
-    assert len(capsys.readouterr().out.splitlines()) == 9
+    printed = capsys.readouterr().out.splitlines()
+    assert len(printed) == 9 and "CPU s  peak MB  MB read  MB written" in printed[0]
+    cpu, _, *traffic = printed[1].split()[7:11]
+    assert float(cpu) == pytest.approx(float(done[0]["cpu_seconds"]), abs=0.006) and traffic == ["0", "0"]
+    assert 0 < float(done[0]["cpu_seconds"]) < float(done[0]["seconds"]) * os.cpu_count() + 0.1
+    kept = {path.parent.name for path in out.glob("*/factor-0.h5")}
+    assert kept == {f"partitions-{row['ordering']}-{row['solver']}" for row in done}
 
 
 def test_nothing_runs_that_is_only_predicted_or_over_a_limit(block, tmp_path):
@@ -67,3 +80,54 @@ def test_nothing_runs_that_is_only_predicted_or_over_a_limit(block, tmp_path):
         assert run("stress", block, "-o", tmp_path / "out", "--ordering", "rcm", *flags) == 0
         rows = rows_of(tmp_path / "out/stress.csv")
         assert np.all([word in row["status"] and not row["seconds"] for row in rows]) and len(rows) == 2
+
+
+OWN = """
+def west_to_east(graph):
+    return sorted(graph, key=lambda photo: graph.nodes[photo]["position"][0])
+
+def broken(graph):
+    return graph.nodes["nowhere"]
+
+def short(graph):
+    return list(graph)[1:]
+"""
+
+
+def test_an_ordering_of_ones_own_comes_from_a_function_or_a_list(block, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("mine.py").write_text(OWN)
+    graph = bundle.photo_graph(given := bundle.read(block))
+    order = sorted(graph, key=lambda photo: graph.nodes[photo]["position"][0])
+    Path("listed.txt").write_text("\r\n".join(order) + "\r\n\r\n", encoding="utf-8-sig", newline="")
+    flags = "--ordering", "mine.py:west_to_east,listed.txt", "--solver", "cholesky", "--figures", "svg,pdf"
+    assert run("stress", block, "-o", "out", "--predict", *flags) == 0
+    wanted = bundle.predict(given, ordering=order).factor_nonzeros
+    assert wanted < bundle.predict(given, ordering="natural").factor_nonzeros
+    found = {row["ordering"]: float(row["predicted_nonzeros"]) for row in rows_of("out/stress.csv")}
+    assert found == {"west_to_east": wanted, "listed": wanted}
+    for name in ("subblocks", "sparsity-west_to_east", "sparsity-listed"):
+        assert ElementTree.parse(f"out/{name}.svg").getroot().tag.endswith("svg")
+        assert Path(f"out/{name}.pdf").read_bytes().startswith(b"%PDF")
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--ordering mine.py:broken", "mine.py, line 6: KeyError: 'nowhere'"),
+        ("--ordering rcm,mine.py:short", "mine.py: the order leaves out"),
+        ("--ordering mine.py:absent", "mine.py: it has no function absent"),
+        ("--ordering mine.py", "name the function too"),
+        ("--ordering mine.py:strip", "another ordering is called strip too"),
+        ("--ordering other.txt", "other.txt: there is no such file"),
+        ("--ordering stirp", "did you mean strip?"),
+        ("--figures eps", "use one of png, svg, pdf"),
+        ("--predict --keep-partitions", "no partitions to keep"),
+    ],
+)
+def test_what_is_wrong_is_named_before_any_run(block, tmp_path, monkeypatch, capsys, flags, message):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("bundle.stress.trials._apart", lambda *_: pytest.fail("a run was begun"))
+    Path("mine.py").write_text(OWN)
+    assert run("stress", block, "-o", "out", *flags.split()) == 2
+    assert message in capsys.readouterr().err and sorted(os.listdir()) == ["block", "mine.py"]
