@@ -2,6 +2,7 @@
 
 import argparse
 import multiprocessing
+import os
 import subprocess
 import sys
 import time
@@ -11,19 +12,19 @@ from statistics import median
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
+FLIGHTS = ("seneca", "copr", "caliterra-26", "caliterra")
+"""The real flights whose matches are in `SHARED`."""
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 DRONE = {"forward_overlap": 0.8, "side_overlap": 0.6, "points_per_photo": 578}
 OBLIQUE = {"strips": 20, "photos_per_strip": 50, "points_per_photo": 100, "rig": "oblique"}
 BLOCKS = {
-    "aerial-1000": {"strips": 20, "photos_per_strip": 50},
+    "aerial-160": {"strips": 8, "photos_per_strip": 20},
     "aerial-2000": {"strips": 25, "photos_per_strip": 80},
     "aerial-20000": {"strips": 100, "photos_per_strip": 200},
     "drone-1000": {"strips": 20, "photos_per_strip": 50, **DRONE},
-    "long-450": {"strips": 15, "photos_per_strip": 30, **DRONE, "forward_overlap": 0.93, "side_overlap": 0.87},
     "corridor-1500": {"strips": 3, "photos_per_strip": 500, "seed": 7},
     "crossed-1200": {"strips": 30, "photos_per_strip": 36, "cross_strips": 2, "control": "perimeter", "seed": 3},
     "oblique-1000": OBLIQUE | {"oblique_points": 50},
-    "oblique-matched": OBLIQUE,
-    "calibrating-1000": {"strips": 20, "photos_per_strip": 50, "estimate": "f,k1,k2", "relief": 150, "seed": 5},
 }
 BARE = {"blunders": "report", "statistics": False}
 REPEATS = 3
@@ -45,6 +46,17 @@ def apart(function, *arguments):
     """Call in a new process, whose peak memory is its own."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
+
+
+def on_all_cores(function, *arguments):
+    """Like `map`, as a list. It is for work that is not timed."""
+    with ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn")) as pool:
+        return list(pool.map(function, *arguments))
+
+
+def real(name):
+    """The folder of a real block or flight. A name that is neither counts as a path."""
+    return next((path for path in (SHARED / "blocks" / name, SHARED / "matches" / name) if path.exists()), Path(name))
 
 
 def peak_memory():

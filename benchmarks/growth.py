@@ -1,13 +1,9 @@
-"""How time and memory grow: with ten times the photos, and with one point that every photo sees.
+"""How time and memory grow in memory: with ten times the photos, and with one point that every photo sees."""
 
-python benchmarks/growth.py [size hub]
-"""
-
-import sys
 from dataclasses import replace
 
 import numpy as np
-from common import BARE, BLOCKS, apart, header, peak_memory, row, timed
+from common import BARE, BLOCKS, REPEATS, apart, parser, peak_memory, publish, timed
 
 import bundle
 from blocks.block import Observations
@@ -26,30 +22,20 @@ def with_hub(block, truth):
 
 
 def measure(name, hub=False):
-    """The measurements, the seconds without and with statistics, one factorisation's, the plan's, and the memory."""
+    """The peak memory includes the simulated block and its truth. A large block is timed once."""
+    bundle.adjust(bundle.simulate(**BLOCKS["aerial-160"])[0], blunders="report")  # loads the kernels
     block, truth = bundle.simulate(**BLOCKS[name])
-    block, repeats = with_hub(block, truth) if hub else block, 3 if len(block.photos) < 10_000 else 1
-    bare = timed(lambda: bundle.adjust(block, **BARE).converged, repeats)[0]
-    full, result = timed(lambda: bundle.adjust(block, blunders="report"), repeats)
-    assert result.converged and (not hub or "hub" in result.points["point"])
-    factor = result.seconds["factor"] / result.factorizations
-    return len(block.observations), bare, full, factor, result.seconds["plan"], peak_memory()
-
-
-def size():
-    header("block", "µs a measurement", "with statistics", "statistics' share", "planning over one factorisation")
-    for name in ("aerial-2000", "aerial-20000"):
-        count, bare, full, factor, plan, _ = apart(measure, name)
-        row(name, 1e6 * bare / count, 1e6 * full / count, f"{1 - bare / full:.0%}", plan / factor)
-
-
-def hub():
-    header("aerial-2000 with statistics", "seconds", "MB")
-    for label, present in (("as it is", False), ("with a point in every photo", True)):
-        _, _, full, _, _, memory = apart(measure, "aerial-2000", present)
-        row(label, full, round(memory / 1e6))
+    block, repeats = with_hub(block, truth) if hub else block, REPEATS if len(block.photos) < 10_000 else 1
+    bare, converged = timed(lambda: bundle.adjust(block, **BARE).converged, repeats, warm=True)
+    full, result = timed(lambda: bundle.adjust(block, blunders="report"), repeats, warm=True)
+    peak, per_measurement = peak_memory(), 1e6 / len(block.observations)
+    assert converged and result.converged and (not hub or "hub" in result.points["point"])
+    return f"{name}, hub" if hub else name, bare * per_measurement, full * per_measurement, round(peak / 1e6)
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ["size", "hub"]:
-        {"size": size, "hub": hub}[name]()
+    command = parser(__doc__)
+    command.add_argument("blocks", nargs="*", default=["aerial-2000", "aerial-20000"], help="the first gets the hub")
+    blocks = command.parse_args().blocks
+    cases = [*((name, False) for name in blocks), (blocks[0], True)]
+    publish("growth", ("simulated", "µs", "with statistics", "peak MB"), (apart(measure, *case) for case in cases))

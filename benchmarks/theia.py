@@ -6,13 +6,12 @@ from concurrent.futures import ThreadPoolExecutor
 from itertools import product
 
 import numpy as np
-from common import REPEATS
+from common import CORES, REPEATS
 
 os.environ["THEIA_MINLOGLEVEL"] = "3"
 import pytheia
 from pytheia import importers, sfm
 
-CORES = len(os.sched_getaffinity(0))
 TOLERANCE = 1e-3
 """Of the cost. It is what pyTheia's own mappers ask of their adjustments on the way."""
 
