@@ -31,26 +31,7 @@ def show_errors(result, truth, key, elements):
         row(f"{key} {element}", f"{len(errors):,}", true_rms, stated_rms, f"{ratio:.4f}", f"{within:.2%}")
 
 
-def show_blunders(result, truth):
-    import pyarrow.parquet
-
-    def measurements(table):
-        return set(zip(table["photo"].to_pylist(), table["point"].to_pylist(), strict=True))
-
-    planted = measurements(true_table(truth / "blunders.csv", "photo", "point"))
-    if planted:
-        of_images = [("kind", "=", "image"), ("action", "=", "removed")]
-        removed = measurements(pyarrow.parquet.read_table(result / "blunders.parquet", filters=of_images))
-        spoilt = {point for _, point in planted}
-        header("blunders planted", "of those removed", "others of their points removed", "of good points removed")
-        beside = sum(point in spoilt for _, point in removed - planted)
-        row(
-            *(f"{count:,}" for count in (len(planted), len(planted & removed), beside, len(removed - planted) - beside))
-        )
-
-
 def show(result, truth):
     header("unknown", "number", "RMS of true errors", "of stated ones", "of true over stated", f"within {BOUND} sigma")
     show_errors(result, truth, "photo", ORIENTATION)
     show_errors(result, truth, "point", ORIENTATION[:3])
-    show_blunders(result, truth)

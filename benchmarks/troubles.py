@@ -106,19 +106,19 @@ def navigation(seed):
 
 
 def trial(trouble, seed):
-    """The outcome, and whether the run made just the mends of its fault."""
+    """The outcome, whether the run made just the mends of its fault, and whether its verdict is `sound`."""
     block, truth, expected = trouble(seed)
     outcome, result = judged(block, truth)
     mends = set() if result is None else {mend["mend"] for mend in result.mends}
     is_named = result is not None and mends <= expected and bool(mends) == bool(expected)
     if outcome != "right" or not is_named:
         print(f"{trouble.__name__}, seed {seed}: {outcome}, with the mends {sorted(mends)}", file=sys.stderr)
-    return outcome, is_named
+    return outcome, is_named, result is not None and result.verdict == "sound"
 
 
 def tally(trouble, seeds):
-    outcomes, named = zip(*on_all_cores(partial(trial, trouble), seeds), strict=True)
-    return trouble.__name__, *map(outcomes.count, OUTCOMES), sum(named)
+    outcomes, named, trusted = zip(*on_all_cores(partial(trial, trouble), seeds), strict=True)
+    return trouble.__name__, *map(outcomes.count, OUTCOMES), sum(named), sum(trusted)
 
 
 if __name__ == "__main__":
@@ -128,4 +128,4 @@ if __name__ == "__main__":
     given = command.parse_args()
     seeds = range(given.first, given.first + given.blocks)
     rows = (tally(trouble, seeds) for trouble in (sound, mismatches, navigation))
-    publish("troubles", ("simulated", *OUTCOMES, "mended rightly"), rows)
+    publish("troubles", ("simulated", *OUTCOMES, "named", "`sound`"), rows)
