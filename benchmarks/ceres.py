@@ -79,8 +79,9 @@ def compare(name):
         runs = [apart(peer, Path(place), block.control.position, is_real, *setting) for setting in settings]
     theirs, squares = min(run for run in runs if run[1] < 1.001 * min(other[1] for other in runs))
     ratios = []
+    bundle.adjust(block, **BARE, solver="cholesky")  # loads the kernels
     for options in (BARE, BARE | {"solver": "cholesky"}, {"blunders": "report"}):
-        seconds, result = timed(partial(bundle.adjust, block, **options))
+        seconds, result = timed(partial(bundle.adjust, block, **options), warm=True)
         assert result.converged and result.sum_of_squares < (1 + 1e-5) * squares / block.sigma_image**2, "a higher sum"
         ratios.append(seconds / theirs)
     return name, theirs, *ratios
