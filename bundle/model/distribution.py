@@ -148,7 +148,7 @@ class Distribution:
         of_photos, of_points = (
             np.where(own < 0, -1, partition.local(own)) for own in (tails.columns, self.columns[Points][retained])
         )
-        tracks = Tracks(ray_starts, pose, *_tails_of_rays(of_photos, photo, of_points))
+        tracks = Tracks(ray_starts, pose, *tails_of_rays(of_photos, photo, of_points))
 
         def items(layout: Layout) -> dict[str, Arrays]:
             lenses = self._lens[selection.slot[photos]]
@@ -202,7 +202,7 @@ class Distribution:
         }
 
 
-def _tails_of_rays(of_photos: np.ndarray, photo: np.ndarray, of_points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def tails_of_rays(of_photos: np.ndarray, photo: np.ndarray, of_points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each ray's tail is its photo's, and for the last rays their point's too. Both have -1 for no column."""
     tied = len(photo) - len(of_points)
     last = np.hstack([of_photos[photo[tied:]], of_points])

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from blocks.block import Block
+from blocks.film import Rectified
 from bundle.model.losses import SQUARES, TAIL
 from bundle.model.problem import Problem
 from bundle.model.rays.subblock import Subblock
@@ -46,17 +47,23 @@ def _as_used(subblock: Subblock) -> tuple[np.ndarray, ...]:
     return subblock.origin.row, subblock.rays().xy, relative
 
 
-def as_adjusted(problem: Problem) -> Block:
-    """The block with its observations as they were corrected, and their sigmas as they were weighted."""
-    block, weights, own = problem.block, problem.weights, problem.block.observations
+def as_adjusted(problem: Problem, film: Rectified | None) -> Block:
+    """The block with its observations as they were corrected, and their sigmas as they were weighted. The measurements
+    of film are in the scans' pixels again.
+    """
+    block, weights, own, survey = problem.block, problem.weights, problem.block.observations, problem.now.survey
     for kind, rows in problem.survey:
-        value, factor = kind.stated.value.copy(), weights.factors.survey[problem.survey.kind[rows.start]]
+        value, sigma = kind.stated.value.copy(), kind.stated.sigma * weights.factors.survey[survey.survey.kind[rows.start]]
         value[kind.rows] -= weights.corrections.survey[rows] if len(weights.corrections.survey) else 0.0
-        block = kind.restated(block, value, factor * kind.stated.sigma)
+        sigma[kind.rows] /= np.where(survey.in_use[rows], survey.scale[rows], 1.0)
+        block = kind.restated(block, value, sigma)
     factors, xy = np.full(len(own), weights.factors.image), np.array(own.xy[:])
     for used, corrected, relative in problem.each(_as_used):
         xy[used], factors[used] = corrected, 1 / relative
-    if weights.loss == TAIL or len(weights.noise.factors):
+    if film is not None:
+        own, to_scans = film.given.observations, np.linalg.inv(film.frame_from_scan[:, :, :2])
+        xy = own.xy[:] + np.einsum("nij,nj->ni", to_scans[own.photo[:]], xy - film.block.observations.xy[:])
+    if weights.loss != SQUARES or len(weights.noise.factors):
         own = own.with_columns(["sigma"], block.sigma_image)
     scaled = {name: factors * column[:] for name, column in own.columns().items() if name.startswith("sigma")}
     return replace(

@@ -2,7 +2,7 @@
 
 adjustment → state → triangle (kernels), anew, recursion
                ↑ rows
-     linear | block (geometry, register)
+     linear | block (estimates, photos → geometry → register → measurements, ledger)
 """
 
 from bundle.sequential.adjustment import Sequential

@@ -11,13 +11,14 @@ from blocks.errors import InputError
 from bundle.execution.threads import single_threaded_blas
 from bundle.linear import Solution
 from bundle.precision.f_test import FTest, f_statistic
+from bundle.model.rays.collinearity import NEAR
 from bundle.results.questions import Labelled
 from bundle.run.result import Result
 from bundle.sequential import drift, exporting, opening
 from bundle.sequential.block import BlockModel
 from bundle.sequential.linear import Linear
-from bundle.sequential.model import Edit, Key, Wanted, checked_sigma, describe, number
-from bundle.sequential.photos import NewPhoto, add_photo
+from bundle.sequential.model import Edit, Estimates, Key, checked_sigma, describe, number
+from bundle.sequential.photos import NewPhoto
 from bundle.sequential.rows import Rows, of_rows
 from bundle.sequential.state import State
 from bundle.sequential.watch import Watch
@@ -115,15 +116,18 @@ class Sequential:
         *,
         station: str | None = None,
         velocity: Iterable[float] | None = None,
+        strip: str | None = None,
+        flight: str | None = None,
+        time: float | None = None,
     ) -> None:
         """Make a photo known, with start values X, Y, Z, omega, phi, kappa. It joins with its first measurement.
 
-        A photo of a rig names its `station`, and one with a rolling shutter gives its `velocity`.
+        A photo of a rig names its `station`, and one with a rolling shutter gives its `velocity`. `strip`, `flight` and
+        `time` count if the block's photos have them. Without the first two, it is in a strip and flight called "added".
         """
-        model = self._block_model()
-        photo = NewPhoto(str(name), orientation, camera, None if station is None else str(station), velocity)
-        model.started = add_photo(model.geometry, model.started, photo)
-        self._state.grow(model.geometry.size)
+        given = {"station": station, "strip": strip, "flight": flight, "time": time}
+        columns = {key: value for key, value in given.items() if value is not None}
+        self._state.exchange(*self._block_model().add_photo(NewPhoto(str(name), orientation, camera, velocity, columns)))
 
     def relinearise(self) -> bool:
         """Iterate a block to convergence, and return whether it got there."""
@@ -134,7 +138,7 @@ class Sequential:
 
     def watch(self, unknowns: Any = None, /, **named: Any) -> None:
         """Keep the covariance of these unknowns, named as for `covariance`, current by recursion. No names end it."""
-        wanted = None if unknowns is None and not named else self._dense(self._model.wanted(unknowns, named))
+        wanted = None if unknowns is None and not named else self._dense(self._estimates(unknowns, named))
         self._state.watch = None if wanted is None else Watch(wanted.labels)
 
     @property
@@ -169,35 +173,32 @@ class Sequential:
         if not len(state.loose):
             if isinstance(model, Linear):
                 return []
-            register, geometry = model.register, model.geometry
-            idle = np.flatnonzero((register.measured > 0) & (state.uses[geometry.stations[geometry.station, 0]] == 0))
             if state.count:
-                points = [
-                    register.point_names[at]
-                    for at in np.union1d(geometry.waiting(), list(geometry.anchors)).astype(int)
-                ]
-                return model.wanted(None, {"photos": [register.photo_names[at] for at in idle], "points": points}).names
+                register, geometry = model.register, model.geometry
+                is_idle = (state.uses[geometry.stations] == 0).any(axis=1)[geometry.exposures.station]
+                photos = [register.photo_names[at] for at in np.flatnonzero(is_idle & (register.measurements.measured > 0))]
+                placeless = np.union1d(geometry.waiting(), np.flatnonzero(geometry.form != NEAR))
+                named = {"photos": photos, "points": [register.point_names[at] for at in placeless]}
+                return [name for name, value in self.solution(**named).items() if np.isnan(value)]
         return [name for name, value in self.solution().items() if np.isnan(value)]
 
     @property
     def block(self) -> Block:
         """The observations in use, with the estimates as start values: for `adjust`, or for `write`."""
-        model, x = self._block_model(), self._state.solve()
-        rows = model.rows()
-        return exporting.to_block(model.geometry, model.started, x, rows.points, rows.follow(x)[0])
+        model = self._block_model()
+        return exporting.to_block(model.geometry, model.started, self._state.solve())
 
     def solution(self, unknowns: Any = None, /, **named: Any) -> dict[Any, float]:
         """The estimates of some unknowns, named as for `covariance`, or of all. NaN where one is not determined."""
-        wanted = self._model.wanted(unknowns, named)
-        return dict(zip(wanted.names, self._estimates(wanted)[0].tolist(), strict=True))
+        wanted = self._estimates(unknowns, named)
+        return dict(zip(wanted.names, wanted.values.tolist(), strict=True))
 
     def covariance(self, unknowns: Any = None, /, **named: Any) -> Labelled:
         """The joint a posteriori covariance of some `photos`, `points` and `cameras`, or of a linear problem's
         `unknowns`, or of all. With no redundancy it is a priori. NaN marks what is not determined.
         """
-        state, wanted = self._state, self._dense(self._model.wanted(unknowns, named))
-        values, jacobian = self._estimates(wanted)
-        undetermined, watch = np.isnan(values), state.watch
+        state, wanted = self._state, self._dense(self._estimates(unknowns, named))
+        undetermined, jacobian, watch = np.isnan(wanted.values), wanted.derivatives, state.watch
         if (
             watch is not None
             and np.isin(wanted.labels, watch.chosen).all()
@@ -216,14 +217,13 @@ class Sequential:
         rows, at, names, v = self._located(
             self._model.observations() if everything else self._model.select(observations, named)
         )
-        v = v if rows.root is None else rows.root @ v
-        return dict(zip(names, np.append(v * rows.sigma, np.nan)[at].tolist(), strict=True))
+        return dict(zip(names, np.append(self._model.colouring(rows) @ v, np.nan)[at].tolist(), strict=True))
 
     def qvv(self, observations: Any = None, /, **named: Any) -> Labelled:
         """A submatrix of Q_vv, in the observations' units."""
         rows, at, names, _ = self._located(self._model.select(observations, named))
-        matrix, sigma = np.full((len(at), len(at)), np.nan), rows.sigma[at[at >= 0]]
-        matrix[np.ix_(at >= 0, at >= 0)] = self._qvv(rows, at[at >= 0], rows.root) * sigma * sigma[:, None]
+        matrix = np.full((len(at), len(at)), np.nan)
+        matrix[np.ix_(at >= 0, at >= 0)] = self._qvv(rows, at[at >= 0], self._model.colouring(rows))
         return Labelled(matrix, names, names)
 
     def f_test(self, observations: Any = None, /, **named: Any) -> FTest:
@@ -236,8 +236,8 @@ class Sequential:
         if (at < 0).any():
             freedom = len(at), self.redundancy - len(at)
             return FTest(np.nan, freedom, np.nan, f"{describe(names[at.argmin()])} waits for more observations")
-        # An error of one observation shows in the decorrelated rows as its column of K^(-1/2).
-        q, v = self._qvv(rows, at, rows.inverse_root), (v if rows.inverse_root is None else rows.inverse_root @ v)[at]
+        errors = self._model.errors(rows)
+        q, v = self._qvv(rows, at, errors), (v if errors is None else errors @ v)[at]
         if named.keys() & {"points", "photos", "unknowns"}:
             sizes, axes = np.linalg.eigh(q)
             q, v = np.diag(sizes[sizes > 1e-9]), v @ axes[:, sizes > 1e-9]
@@ -267,15 +267,15 @@ class Sequential:
         return self._model
 
     @staticmethod
-    def _dense(wanted: Wanted) -> Wanted:
+    def _dense(wanted: Estimates) -> Estimates:
         if len(wanted.names) > _MOST_ROWS:
             raise InputError(f"{len(wanted.names):,} unknowns are too many for one matrix; name at most {_MOST_ROWS:,}")
         return wanted
 
-    def _estimates(self, wanted: Wanted) -> tuple[np.ndarray, Any]:
-        steps, undetermined = self._state.steps(wanted.labels)
-        values, jacobian = self._model.in_user_terms(wanted, steps)
-        return np.where((abs(jacobian) > 0) @ undetermined, np.nan, values), jacobian
+    def _estimates(self, unknowns: Any, named: dict[str, Any]) -> Estimates:
+        found = self._model.estimates(unknowns, named, self._state.solve())
+        undetermined = (abs(found.derivatives) > 0) @ self._state.undetermined(found.labels)
+        return found._replace(values=np.where(undetermined, np.nan, found.values))
 
     def _located(self, keys: list[Key]) -> tuple[Rows, np.ndarray, list[Any], np.ndarray]:
         """The rows that go with some observations, the places and names of theirs, and all weighted residuals."""

@@ -1,28 +1,25 @@
-"""A block as the model of a sequential adjustment: its names, its datum, and its values in the user's terms."""
+"""A block as the model of a sequential adjustment: which rows an edit changes, and the datum of a free network."""
 
 from collections import Counter
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from blocks import rotations
 from blocks.errors import InputError
-from bundle.model import datum
-from bundle.model.unknowns.kind import Unknown, Values
-from bundle.model.unknowns.offset import Offsets, in_user_terms
-from bundle.model.unknowns.point import Points
-from bundle.model.unknowns.station import Stations, station_poses
-from bundle.results.tables import ORIENTATION
-from bundle.sequential.geometry import Geometry, Scope, control_code, survey_code
-from bundle.sequential.model import Edit, Key, Wanted, arguments, describe, listed
+from bundle.model import datum, motions
+from bundle.model.tables import put
+from bundle.model.unknowns.station import station_poses
+from bundle.model.weighing import blockwise, inverse_root
+from bundle.numerics.indices import places_in
+from bundle.sequential.estimates import estimates
+from bundle.sequential.geometry import NOTHING, Geometry, Scope
+from bundle.sequential.model import Edit, Key, describe
 from bundle.sequential.opening import Opening
-from bundle.sequential.rows import Rows
-
-
-def _is_shared(kind: Unknown) -> bool:
-    return bool(kind.free.any()) and not isinstance(kind, Stations | Points)
+from bundle.sequential.photos import NewPhoto, add_photo
+from bundle.sequential.rows import Rows, differing
 
 
 class BlockModel:
@@ -32,25 +29,8 @@ class BlockModel:
         self.geometry, self.started = Geometry(opening), opening.started
         self.register = register = self.geometry.register
         self.entries, self.select, self.get = register.entries, register.select, register.get
-        self._free = opening.survey.setting.selection.free_network and not register.controlled
-        self._unit = rotations.RADIANS_PER_UNIT[opening.block.angles]
-        self._shared: dict[int, tuple[str, str, str]] = {}
-        """The names of the columns that belong to neither a station nor a point."""
-        for kind in opening.survey.unknowns:
-            if _is_shared(kind):
-                elements = opening.survey.unknowns.elements(opening.survey.unknowns.slots(kind)[kind.free])
-                columns = self.geometry.columns[kind.key][kind.free].tolist()
-                self._shared |= {column: element.name for column, element in zip(columns, elements, strict=True)}
-        for head, element in np.argwhere(self._offsets >= 0):
-            self._shared[self._offsets[head, element]] = (
-                *self._shared[self._offsets[head, element]][:2],
-                ORIENTATION[element],
-            )
-
-    @property
-    def _offsets(self) -> np.ndarray:
-        """(heads, 6): their columns, or -1."""
-        return self.geometry.columns[Offsets.key]
+        self.estimates = partial(estimates, self.geometry)
+        self._free = not self._is_on_the_map()
 
     @property
     def node(self) -> np.ndarray:
@@ -60,173 +40,111 @@ class BlockModel:
 
     @property
     def held(self) -> np.ndarray:
-        return self.geometry.held_columns()
+        return self.geometry.stations[~self.geometry.movable] if self._free else NOTHING
 
     def observations(self) -> list[Key]:
-        register, geometry = self.register, self.geometry
+        surveyed = [self.register.ledger.keys[row] for row in np.flatnonzero(self.geometry.taking_part())]
+        return self.register.image_keys(self.register.measurements.in_use) + surveyed
 
-        def takes_part(key: Key) -> bool:
-            if key[0] == "control":
-                return bool(np.isfinite(geometry.points[register.points[key[1]], 0]))
-            return geometry.takes_part(register.survey_rows[key])
+    def scope(self, keys: list[Key]) -> Scope:
+        """The rows of these observations, with all that share a tie point or their weights with them."""
+        register, ledger = self.register, self.register.ledger
+        points = np.array(sorted({register.points[key[2]] for key in keys if key[0] == "image"}), np.int64)
+        if not (rows := [ledger.rows[key] for key in keys if key[0] != "image"]):
+            return Scope(points)
+        member = ledger.survey.member * len(ledger.survey.kinds) + ledger.survey.kind
+        return Scope(points, np.flatnonzero(np.isin(member, member[rows])))
 
-        return register.image_keys(np.flatnonzero(register.rays["used"])) + list(filter(takes_part, register.used))
-
-    def scope(self, keys: Iterable[Key]) -> Scope:
-        """The rows that an edit of these observations changes."""
-        register, geometry, survey = self.register, self.geometry, self.register.survey
-        points, rows, photos = set[int](), set[int](), Counter[int]()
-        for key in keys:
-            if key[0] in ("image", "control"):
-                points.add(register.point(key[2 if key[0] == "image" else 1]))
-            else:
-                rows.update(register.correlated_with(register.survey_rows[key]))
-            if key[0] == "image":
-                if not self.started[register.photos[key[1]]]:
-                    raise InputError(f"{describe(key)}: the photo has no start values; give them with add_photo")
-                photos[register.photos[key[1]]] += 1
-        for photo, count in photos.items():
-            if register.measured[photo] <= count:  # what observes its station may come or go with it
-                rows.update(np.flatnonzero(survey.station == geometry.station[photo]).tolist())
-        # A point is placed anew in every edit that concerns it, so all the rows that touch it change.
-        points.update(register.points_of(np.array(list(rows), np.int64)).tolist())
-        rows.update(register.rows_touching(points).tolist())
-        geometry.make_room()
-        return Scope(np.array(sorted(points), np.int64), np.array(sorted(rows), np.int64))
-
-    def apply(self, edit: Edit, scope: Scope) -> None:
-        register = self.register
+    def apply(self, edit: Edit) -> tuple[Rows, Rows, Scope]:
+        """A point is placed anew in every edit that concerns it. If the survey may change with an edit, all its rows are
+        made before and after, and a comparison shows which of them do.
+        """
+        register, geometry, measurements = self.register, self.geometry, self.register.measurements
+        images, surveyed = dict[tuple[int, int], Any](), Edit()
         for key, record in edit.items():
-            register.put(key, record)
-        added = [register.survey_rows[key] for key, record in edit.items() if record and key in register.survey_rows]
-        self.geometry.retain(np.array(added, np.int64))
-        self.geometry.place(scope.points)
-        if self._free:
+            if key[0] != "image":
+                surveyed[key] = record
+            elif self.started[register.photos[key[1]]]:
+                images[register.photos[key[1]], register.point(key[2])] = record
+            else:
+                raise InputError(f"{describe(key)}: the photo has no start values; give them with add_photo")
+        ledger = register.ledger.edited(surveyed, register.point_names) if surveyed else register.ledger
+        points = np.array(sorted({point for _, point in images}.union(ledger.points_of(surveyed))), np.int64)
+        of_photos = Counter(photo for photo, _ in images)
+        comes_or_goes = any(measurements.measured[photo] <= count for photo, count in of_photos.items())
+        whole = surveyed or comes_or_goes or (ledger.survey.setting.selection.retained.find(points) >= 0).any()
+        geometry.make_room()
+        old = geometry.rows(Scope(points, np.arange(len(geometry.survey)) if whole else NOTHING))
+        if surveyed:
+            geometry.take(ledger)
+        for (photo, point), record in images.items():
+            measurements.put(photo, point, record)
+        geometry.place(points)
+        if self._free and whole:
             self._hold()
+        new = geometry.rows(scope := Scope(points, np.arange(len(geometry.survey)) if whole else NOTHING))
+        return *(differing(old, new) if whole else (old, new)), scope
+
+    def add_photo(self, photo: NewPhoto) -> tuple[Rows, Rows]:
+        """Returns the rows that go and that come, as for a drift or a parameter that varies from photo to photo."""
+        old = self.rows(Scope(NOTHING, np.arange(len(self.geometry.survey))))
+        self.started = put(self.started, add_photo(self.geometry, photo), True)
+        return differing(old, self.rows(Scope(NOTHING, np.arange(len(self.geometry.survey)))))
+
+    def _is_on_the_map(self) -> bool:
+        survey, in_use = self.register.survey, self.register.ledger.in_use
+        placing = np.array([kind.holds[motions.SHIFTS].any() for kind in survey.kinds])[survey.kind]
+        return bool((placing & in_use).any()) and self.geometry.movable.all()
 
     def _hold(self) -> None:
-        """A free network holds as many elements of its stations as its defect, until control comes."""
-        geometry, register = self.geometry, self.register
-        measured = np.bincount(geometry.station, register.measured) > 0
-        if not measured.any() or any(key[0] == "control" for key in register.used):
-            geometry.movable = np.ones_like(geometry.movable)
+        """A free network holds as many elements of its stations as its defect, until something ties it to a place."""
+        geometry, measured, held = self.geometry, self.geometry.measured, ~self.geometry.movable
+        geometry.movable = np.ones_like(held)
+        if not measured.any() or self._is_on_the_map():
             return
-        free_motions, held = self._free_motions(), ~geometry.movable
-        if held.sum() == free_motions.shape[1] and measured[held.any(axis=1)].all():
-            return
-        first = int(np.argmax(measured * (1 + held.sum(axis=1))))
-        position = station_poses(geometry.values).position
-        position = np.where(measured[:, None], position, position[first])  # a station that is not there is not far
-        geometry.movable = ~datum.held_elements(position, first, free_motions)
-
-    def _free_motions(self) -> np.ndarray:
-        geometry, survey = self.geometry, self.register.survey
-        in_use = np.array([survey.tested[row] and geometry.takes_part(row) for row in range(len(survey))], bool)
-        if not (in_use.any() or geometry.block.rigs):
-            return np.eye(7)
-        on_file = Values({kind.key: geometry.values.arrays[kind.key][: len(kind.free)] for kind in survey.unknowns})
-        (whole,) = datum.examine(survey, on_file, in_use)
-        return whole.weakest(whole.defect)
+        free_motions, in_use = np.eye(7), geometry.taking_part() & geometry.survey.tested
+        if in_use.any() or geometry.ledger.block.rigs:
+            (whole,) = datum.examine(geometry.survey, geometry.values, in_use)
+            free_motions = whole.weakest(whole.defect)
+        if held.sum() != free_motions.shape[1] or not measured[held.any(axis=1)].all():
+            first = int(np.argmax(measured * (1 + held.sum(axis=1))))
+            position = station_poses(geometry.values).position
+            position = np.where(measured[:, None], position, position[first])  # a station that is not there is not far
+            held = datum.held_elements(position, first, free_motions)
+        geometry.movable = ~held
 
     def rows(self, scope: Scope | None = None) -> Rows:
-        return self.geometry.rows(scope or self.geometry.everything())
+        return self.geometry.rows(self.geometry.everything() if scope is None else scope)
 
-    def locate(self, keys: list[Key], rows: Rows) -> tuple[np.ndarray, list[Any]]:
-        register, codes, names = self.register, list[Any](), list[Any]()
+    def locate(self, keys: Iterable[Key], rows: Rows) -> tuple[np.ndarray, list[Any]]:
+        register, ledger, at, names = self.register, self.register.ledger, list[int](), list[Any]()
+        of_ray = dict(zip(rows.rays.tolist(), range(0, len(rows), 2), strict=False))
+        of_code = dict(zip(rows.codes.tolist(), range(2 * len(rows.rays), len(rows)), strict=True))
         for key in keys:
             if key[0] == "image":
-                codes += [code := 2 * register.find(key), code + 1]
+                first = of_ray.get(register.measurements.find(register.photos[key[1]], register.points[key[2]]))
+                at += [-1, -1] if first is None else [first, first + 1]
                 names += [(*key, "x"), (*key, "y")]
-            elif key[0] != "control":
-                codes.append(survey_code(register.survey_rows[key]))
+            elif not ledger.survey.fixed[ledger.rows[key]]:  # a held coordinate is no observation
+                at.append(of_code.get(ledger.codes[ledger.rows[key]], -1))
                 names.append(key)
-            elif register.used[key][-1] > 0:  # a held coordinate is no observation
-                codes.append(control_code(register.points[key[1]], "XYZ".index(key[2])))
-                names.append(key)
-        place = dict(zip(rows.code.tolist(), range(len(rows)), strict=True))
-        return np.array([place.get(code, -1) for code in codes], np.int64), names
+        return np.array(at, np.int64), names
 
-    def wanted(self, given: Any, named: dict[str, Any]) -> Wanted:
-        register, geometry, everything = self.register, self.geometry, given is None and not named
-        chosen = {
-            kind: list(map(str, listed(own)))
-            for kind, own in arguments(given, named, ("photos", "points", "cameras")).items()
-        }
-        if everything:
-            chosen["photos"] = [register.photo_names[at] for at in np.flatnonzero(register.measured)]
-            measured = np.unique(register.rays["point"][register.rays["used"]])
-            chosen["points"] = [register.point_names[at] for at in measured]
-        names, labels = list[Any](), list[int]()
-        for name in chosen["photos"]:
-            names += [("photo", name, element) for element in ORIENTATION]
-            labels += geometry.stations[geometry.station[register.photo(name)]].tolist()
-        for name in chosen["points"]:
-            if name not in register.points:
-                raise InputError(f"the block has no point {name}; check the name")
-            names += [("point", name, axis) for axis in "XYZ"]
-            labels += [-1 - 3 * register.points[name] - axis for axis in range(3)]
-        for name in chosen["cameras"]:
-            if name not in geometry.block.cameras:
-                raise InputError(f"the block has no camera {name}; use one of {', '.join(geometry.block.cameras)}")
-        shared = list(self._shared) if everything else []
-        shared += [
-            at
-            for name in chosen["cameras"]
-            for at, own in self._shared.items()
-            if own[:2] in (("camera", name), ("offset", name))
-        ]
-        names, labels = names + [self._shared[at] for at in shared], labels + shared
-        head = geometry.exposures.head[[register.photo(name) for name in chosen["photos"]]]
-        further = np.setdiff1d(self._offsets[head[head >= 0]], [-1, *shared])
-        return Wanted(names, np.append(np.array(labels, np.int64), further))
+    def colouring(self, rows: Rows) -> sparse.csr_array:
+        survey, count = self.register.survey, len(rows.rays)
+        arrays = self.register.measurements.colouring(rows.rays), np.arange(count), np.arange(count + 1)
+        own, root = self._correlations(rows, lambda matrices: matrices @ inverse_root(matrices))
+        of_survey = sparse.diags_array((survey.sigma / survey.unit)[own]) @ root
+        return sparse.block_diag([sparse.bsr_array(arrays, (2 * count, 2 * count)), of_survey], "csr")
 
-    def resolved(self, labels: np.ndarray) -> np.ndarray:
-        """With the coordinates of retained points as their columns."""
-        columns = np.where(labels < 0, self.geometry.point_columns.ravel()[np.maximum(-1 - labels, 0)], -1)
-        return np.where(columns >= 0, columns, labels)
+    def errors(self, rows: Rows) -> sparse.csr_array | None:
+        """A ray's two rows are always tested together, so their whitening does not matter."""
+        if not (len(rows.codes) and self.register.survey.correlated):
+            return None
+        return sparse.block_diag([sparse.eye_array(2 * len(rows.rays)), self._correlations(rows, inverse_root)[1]], "csr")
 
-    def in_user_terms(self, wanted: Wanted, steps: np.ndarray) -> tuple[np.ndarray, Any]:
-        geometry, labels, pointed = self.geometry, wanted.labels, wanted.labels < 0
-        x = np.zeros(geometry.size)
-        x[labels[~pointed]] = steps[~pointed]
-        moved, values, scale = geometry.moved(x), np.empty(len(labels)), np.ones(len(labels))
-        values[pointed] = geometry.points.ravel()[-1 - labels[pointed]] + steps[pointed]
-        values[pointed] += np.where(geometry.is_far((-1 - labels[pointed]) // 3), np.nan, 0.0)
-        by_column, unit = self._shared_values(moved)
-        values[~pointed], scale[~pointed] = (by_column / unit)[labels[~pointed]], 1 / unit[labels[~pointed]]
-        count = sum(name[0] == "photo" for name in wanted.names)  # these come first
-        rest, places = np.arange(count, len(labels)), np.full(geometry.size + 1, -1)
-        places[labels[rest][~pointed[rest]]] = rest[~pointed[rest]]
-        of_offsets = places[self._offsets]
-        plain = np.setdiff1d(rest, of_offsets)
-        pieces = [(plain[:, None], plain[:, None], scale[plain, None, None])]
-        if count:
-            photos = [self.register.photos[name[1]] for name in wanted.names[:count:6]]
-            exposures, own = geometry.exposures.take(np.array(photos)), np.arange(count).reshape(-1, 6)
-            poses, stations = exposures.poses(moved), station_poses(moved).take(exposures.station)
-            position, rotation = poses.in_user_system(geometry.frame)
-            values[:count] = np.hstack([position, rotations.to_opk(rotation) / self._unit]).ravel()
-            by_unknowns = poses.user_derivatives(geometry.frame, self._unit) @ stations.derivatives_of(poses)
-            pieces.append((own, np.hstack([own, np.vstack([of_offsets, np.full(6, -1)])[exposures.head]]), by_unknowns))
-        if (of_offsets >= 0).any():
-            figures, to_user = in_user_terms(moved[Offsets], geometry.frame, self._unit)
-            values[of_offsets[of_offsets >= 0]] = figures[of_offsets >= 0]
-            pieces.append((of_offsets, of_offsets, to_user))
-        return values[: len(wanted.names)], _from_blocks(pieces, len(labels))[: len(wanted.names)]
-
-    def _shared_values(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
-        """The value and the user's unit of each column that belongs to neither a station nor a point."""
-        by_column, unit = np.zeros(self.geometry.size), np.ones(self.geometry.size)
-        for kind in self.register.survey.unknowns:
-            if _is_shared(kind) and not isinstance(kind, Offsets):
-                columns = self.geometry.columns[kind.key][kind.free]
-                by_column[columns], unit[columns] = values.arrays[kind.key][kind.free], kind.unit
-        return by_column, unit
-
-
-def _from_blocks(pieces: list[tuple[np.ndarray, np.ndarray, np.ndarray]], size: int) -> sparse.csr_array:
-    """A square matrix from stacks of blocks with their rows and columns, of which -1 is left out."""
-    stacks = (np.broadcast_arrays(rows[:, :, None], columns[:, None, :], blocks) for rows, columns, blocks in pieces)
-    rows, columns, values = (np.concatenate([own.ravel() for own in same]) for same in zip(*stacks, strict=True))
-    there = (rows >= 0) & (columns >= 0)
-    return sparse.csr_array((values[there], (rows[there], columns[there])), (size, size))
+    def _correlations(self, rows: Rows, function: Any) -> tuple[np.ndarray, sparse.csr_array]:
+        """The survey's numbers of the plain rows, and a function of their correlation matrix."""
+        codes = self.register.ledger.codes
+        own = places_in(codes, rows.codes)
+        return own, blockwise(self.register.survey.correlated, np.isin(codes, rows.codes), function)[own][:, own]

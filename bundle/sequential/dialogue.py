@@ -56,16 +56,14 @@ def edit(adjustment: Sequential, request: Request) -> None:
             request["name"],
             request.get("orientation", ()),
             request.get("camera"),
-            station=request.get("station"),
-            velocity=request.get("velocity"),
+            **{key: request.get(key) for key in ("station", "velocity", "strip", "flight", "time")},
         )
     elif command == "reweight":
         adjustment.reweight(sigma=request.get("sigma", np.nan), **named)
     elif request.get("all"):
         register = adjustment._block_model().register
-        images = dict.fromkeys(
-            key[1:] for key in register.image_keys(np.flatnonzero(~register.rays["used"][: register.count]))
-        )
+        unused = ~register.measurements.rays["used"][: register.measurements.count]
+        images = dict.fromkeys(key[1:] for key in register.image_keys(np.flatnonzero(unused)))
         if not images:
             raise InputError("every measurement on file is in use already")
         adjustment.add(**named | {"images": images | named.get("images", {})})

@@ -1,11 +1,9 @@
 """How far the estimates of a block have left its linearisation, and the iteration that follows them."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from bundle.model.unknowns.kind import Values
-from bundle.sequential.geometry import Geometry, Scope
+from bundle.model.unknowns.station import station_poses
+from bundle.sequential.geometry import Geometry, Scope, Trial
 from bundle.sequential.rows import Rows
 from bundle.sequential.state import State
 from bundle.solve.minimiser import Attempt, Damping, Minimiser, Tolerance
@@ -23,7 +21,7 @@ def drift(state: State, geometry: Geometry, scope: Scope) -> float:
     x = state.solve(rows.unknowns)
     steps, v = rows.follow(x)
     with np.errstate(all="ignore"):
-        errors = np.abs(geometry.rows(scope, geometry.moved(x), steps).rhs + v)
+        errors = np.abs(geometry.rows(scope, geometry.trial(rows, x, steps)).misclosure + v)
     return float(np.nan_to_num(errors, nan=np.inf).max(initial=0.0))
 
 
@@ -33,11 +31,11 @@ def relinearise(state: State, geometry: Geometry) -> bool:
     A few early observations can lead the values far astray. So an iteration that fails, or that ends with a bad fit,
     is tried again from the start values, and the better end is kept.
     """
-    best = geometry.values, geometry.points.copy(), dict(geometry.anchors)
+    best = geometry.values, geometry.points.copy(), geometry.form.copy()
     if converged := _iterate(state, geometry):
         if state.sum_of_squares < _BAD_FIT**2 * max(state.redundancy, 1):
             return True
-        best = geometry.values, geometry.points.copy(), dict(geometry.anchors)
+        best = geometry.values, geometry.points.copy(), geometry.form.copy()
     squares, count = state.sum_of_squares, state.count
     geometry.values = geometry.first_values
     geometry.place(geometry.everything().points)
@@ -46,7 +44,7 @@ def relinearise(state: State, geometry: Geometry) -> bool:
         not converged or (state.count >= count and state.sum_of_squares < 0.99 * squares)
     ):
         return True
-    geometry.values, geometry.points, geometry.anchors = best
+    geometry.values, geometry.points, geometry.form = best
     state.anew()
     return converged
 
@@ -63,24 +61,17 @@ def _iterate(state: State, geometry: Geometry) -> bool:
     return False
 
 
-class _Trial(NamedTuple):
-    values: Values
-    steps: np.ndarray
-    """Of the points."""
-    rows: Rows
-
-
 class _Objective:
     """The triangle has no place for damping, so that shortens the step instead."""
 
     def __init__(self, state: State, geometry: Geometry) -> None:
         self.state, self.geometry, self.scope = state, geometry, geometry.everything()
         self.rows = geometry.rows(self.scope)
-        self.trial: _Trial | None = None
+        self.trial: tuple[Trial, Rows] | None = None
 
     @property
     def cost(self) -> float:
-        return float(self.rows.rhs @ self.rows.rhs)
+        return float(self.rows.misclosure @ self.rows.misclosure)
 
     @property
     def variance(self) -> float:
@@ -88,24 +79,25 @@ class _Objective:
 
     def tolerance(self) -> Tolerance:
         """What rounding in the coordinates, and in the sum, leaves of the cost is no gain."""
-        rows = self.rows
-        of_points = _COORDINATE_ROUNDING * rows.by_point * self.geometry.points[rows.points][rows.owner]
-        noise = _COST_ROUNDING * max(self.cost, 1.0) + float(np.sum(of_points**2))
+        geometry, rows = self.geometry, self.rows
+        size = np.abs(geometry.frame.from_local(station_poses(geometry.values).position)).max()
+        of_coordinates = (_COORDINATE_ROUNDING * size) ** 2 * self.state.squares[geometry.stations[:, :3]].sum()
+        noise = _COST_ROUNDING * max(self.cost, 1.0) + float(of_coordinates)
         return Tolerance(noise, noise + 2 * np.sqrt(noise * self.cost / max(len(rows), 1)))
 
     def attempt(self, damping: float, tolerance: Tolerance) -> Attempt:
         x, share = self.state.solve(), 1 / (1 + damping)
         steps, v = self.rows.follow(x)
-        gain, self.trial = float(np.sum((v + self.rows.rhs) ** 2)), None
+        gain, self.trial = float(np.sum((v + self.rows.misclosure) ** 2)), None
         if gain < tolerance.enough:  # it is not worth a new triangle
             return Attempt(gain, self.cost, damping)
         with np.errstate(all="ignore"):
-            values = self.geometry.moved(share * x)
-            self.trial = _Trial(values, share * steps, self.geometry.rows(self.scope, values, share * steps))
-            return Attempt(share * (2 - share) * gain, float(self.trial.rows.rhs @ self.trial.rows.rhs), damping)
+            trial = self.geometry.trial(self.rows, share * x, share * steps)
+            self.trial = trial, (rows := self.geometry.rows(self.scope, trial))
+            return Attempt(share * (2 - share) * gain, float(rows.misclosure @ rows.misclosure), damping)
 
     def decide(self, accept: bool) -> None:
         if accept and self.trial is not None:
-            self.geometry.values, self.rows = self.trial.values, self.trial.rows
-            self.geometry.points[self.rows.points] += self.trial.steps
+            geometry, (trial, self.rows) = self.geometry, self.trial
+            geometry.values, geometry.points[self.rows.points], geometry.form[self.rows.points] = trial
             self.state.anew(self.rows)

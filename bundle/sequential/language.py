@@ -35,8 +35,8 @@ _NAMING = ("add", "replace", "delete", "test", "residuals", "reweight", "solutio
 _FIELDS = dict.fromkeys(_NAMING, tuple(_KINDS.values())) | dict.fromkeys(
     ("undo", "relinearise", "status", "help", "quit"), ()
 )
-_FIELDS |= {"photo": ("name", "orientation", "camera", "station", "velocity"), "save": ("folder",)}
-_FIELDS |= {"add": (*_KINDS.values(), "all"), "reweight": (*_KINDS.values(), "sigma")}
+_FIELDS |= {"photo": ("name", "orientation", "camera", "station", "velocity", "strip", "flight", "time")}
+_FIELDS |= {"add": (*_KINDS.values(), "all"), "reweight": (*_KINDS.values(), "sigma"), "save": ("folder",)}
 
 
 def from_json(line: str) -> Request:

@@ -9,9 +9,9 @@ from scipy import sparse
 from blocks.errors import InputError
 from bundle.sequential.model import (
     Edit,
+    Estimates,
     Key,
     Record,
-    Wanted,
     arguments,
     checked_sigma,
     listed,
@@ -19,7 +19,7 @@ from bundle.sequential.model import (
     once,
     with_values,
 )
-from bundle.sequential.rows import Rows, plain_rows
+from bundle.sequential.rows import Rows
 from ordering.plan import offsets
 
 if TYPE_CHECKING:
@@ -97,7 +97,8 @@ class Linear:
     def scope(self, keys: Iterable[Key]) -> list[Any]:
         return [key[1] for key in keys]
 
-    def apply(self, edit: Edit, scope: Any) -> None:
+    def apply(self, edit: Edit) -> tuple[Rows, Rows, list[Any]]:
+        old = self.rows(scope := self.scope(edit))
         for (_, name), record in edit.items():
             if record is None:
                 del self.used[name]
@@ -105,6 +106,7 @@ class Linear:
                 self.used[name] = self.known[name] = record
                 for unknown, _ in record[0]:
                     self.numbers.setdefault(unknown, len(self.numbers))
+        return old, self.rows(scope), scope
 
     def rows(self, scope: Any = None) -> Rows:
         names = list(self.used) if scope is None else [name for name in scope if name in self.used]
@@ -114,13 +116,19 @@ class Linear:
         columns = np.array([self.numbers[term[0]] for record in records for term in record[0]], np.int64)
         sizes = np.array([term[1] for record in records for term in record[0]], float) / sigma.repeat(lengths)
         matrix = sparse.csr_array((sizes, columns, offsets(lengths)), (len(names), len(self.numbers)))
-        return plain_rows(matrix, value / sigma, sigma, np.fromiter(names, object, len(names)))
+        return Rows(matrix, value / sigma, np.fromiter(names, object, len(names)))
 
     def locate(self, keys: list[Key], rows: Rows) -> tuple[np.ndarray, list[Any]]:
-        place, names = {name: at for at, name in enumerate(rows.code)}, [key[1] for key in keys]
+        place, names = {name: at for at, name in enumerate(rows.codes)}, [key[1] for key in keys]
         return np.array([place[name] for name in names], np.int64), names
 
-    def wanted(self, given: Any, named: dict[str, Any]) -> Wanted:
+    def colouring(self, rows: Rows) -> sparse.csr_array:
+        return sparse.diags_array(np.array([self.used[name][2] for name in rows.codes], float), format="csr")
+
+    def errors(self, rows: Rows) -> None:
+        return None
+
+    def estimates(self, given: Any, named: dict[str, Any], x: np.ndarray) -> Estimates:
         names = listed(arguments(given, named, ("unknowns",))["unknowns"])
         if given is None and not named:
             there = {term[0] for record in self.used.values() for term in record[0]}
@@ -128,10 +136,5 @@ class Linear:
         for name in names:
             if name not in self.numbers:
                 raise InputError(f"there is no unknown {name}; check the name")
-        return Wanted(names, np.array([self.numbers[name] for name in names], np.int64))
-
-    def resolved(self, labels: np.ndarray) -> np.ndarray:
-        return labels
-
-    def in_user_terms(self, wanted: Wanted, steps: np.ndarray) -> tuple[np.ndarray, Any]:
-        return steps, sparse.eye_array(len(steps), format="csr")
+        labels = np.array([self.numbers[name] for name in names], np.int64)
+        return Estimates(names, x[labels], labels, sparse.eye_array(len(labels), format="csr"))

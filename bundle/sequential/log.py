@@ -26,6 +26,7 @@ def fingerprint(block: Block) -> str:
         observations.xy,
         block.control.position,
         block.navigation.position,
+        block.fiducials.xy,
     ):
         digest.update(np.nan_to_num(np.asarray(array, "<f8")).tobytes())
     return digest.hexdigest()[:16]

@@ -1,19 +1,21 @@
 """What the two models, a block and a linear problem, have in common. Each answers these:
 
 entries, select, get   the records that a user gives; the observations in use that a user names; one's record
-scope, apply, rows     which rows depend on some observations; an edit; those rows, or all
+apply                  makes an edit, and returns the rows that go, those that come, and the scope of these
+scope, rows            which rows go with some observations; those rows, or all
 locate                 where observations lie in some rows (-1 while they wait), and their names
-wanted, in_user_terms  unknowns by name; their values after some steps, and the derivatives of these by the steps
-resolved               labels, with columns in place of the coordinates that have any
+colouring              takes the residuals of some rows to the observations' own units
+errors                 has as its row i how an error of observation i shows in those rows; None stands for I
+estimates              unknowns by name, after some steps
 node, held             for each unknown the first of those that stay together with it; those that a datum holds
 """
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from math import isfinite
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from blocks.errors import InputError
 
@@ -25,15 +27,15 @@ Edit = dict[Key, Record | None]
 """What each observation is to be; None deletes it."""
 
 
-@dataclass(frozen=True, eq=False)
-class Wanted:
-    """Some unknowns by name. `labels` are numbers of unknowns, and -1 - (3 × point + axis) for a coordinate.
-
-    Each name has one label, and further labels may follow: those of the offsets that the named photos depend on.
-    """
+class Estimates(NamedTuple):
+    """Some unknowns by name, in the user's terms."""
 
     names: list[Any]
+    values: np.ndarray
     labels: np.ndarray
+    """Of what they depend on: the number of a column, or -1 - (3 × point + axis) for a tie point's coordinate."""
+    derivatives: sparse.csr_array
+    """By the steps of those."""
 
 
 def describe(key: Key) -> str:

@@ -4,138 +4,190 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from blocks.block import Block, Control
+from blocks.block import Block, Points
 from blocks.errors import InputError
+from blocks.film import rectify
 from blocks.geodesy import Frame, to_block_system
+from blocks.intersection import directions, meeting
+from blocks.names import Names
 from blocks.rigs import heads_of
 from bundle.execution.journal import Journal
 from bundle.model import initial
-from bundle.model.observations.catalogue import claims_of
+from bundle.model.problem import Problem
 from bundle.model.rigs import once_for_each_station
-from bundle.model.selection import Setting, named_strips, select_all
+from bundle.model.selection import stations_of
 from bundle.model.survey import Survey
+from bundle.model.unknowns.catalogue import Unknowns
 from bundle.model.unknowns.kind import Values
-from bundle.model.unknowns.point import Points
+from bundle.model.unknowns.point import Points as Retained
+from bundle.model.unknowns.shift import Shift
 from bundle.model.unknowns.station import Poses, Stations, station_poses
 from bundle.model.unknowns.velocity import Velocities
 from bundle.results.noise import as_adjusted
-from bundle.run import inquest
+from bundle.run import inquest, preparation
 from bundle.run.options import Options
 from bundle.run.result import Result
 from bundle.run.state import State
 from bundle.run.workspace import Workspace
+from bundle.sequential.ledger import Ledger, make_survey
+from bundle.sequential.measurements import Measurements
+from bundle.sequential.model import Key
 
 
 @dataclass(frozen=True, eq=False)
 class Opening:
-    block: Block
-    survey: Survey
-    """Of every photo, but without the control: a point is eliminated on its own rows, so that control comes and goes
-    as a tie point does.
-    """
+    ledger: Ledger
+    measurements: Measurements
     values: Values
     started: np.ndarray
     """A mask of the photos that have start values."""
     movable: np.ndarray
     """(stations, 6)."""
-    used: np.ndarray
-    """A mask of the measurements."""
-    points: np.ndarray | None = None
-    removed: tuple[tuple[str, ...], ...] = ()
-    """The names of the control and of the survey's rows that are not in use."""
-    ground_height: float | None = None
+    points: np.ndarray
+    """In the local frame, or NaN."""
+    ground_height: float | None
     """For refraction."""
     warnings: tuple[str, ...] = ()
     far_points: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
     """Those that are in use, and have no position."""
+    corrections: dict[Key, float] = field(default_factory=dict)
+    """What a result has taken off rows of the survey, in the user's units."""
     allowed_squares: float = 0.0
     """What the allowance for a heavy tail adds to the sum of squares."""
 
 
-def make_survey(block: Block, frame: Frame, strips: np.ndarray | None) -> Survey:
-    """`strips` are those that were found, for a block that names none."""
-    block = replace(block, control=Control())
-    selection = select_all(block, claims_of(block))
-    if strips is None or block.photos.strip is not None:
-        return Survey.of(Setting(block, selection, frame, *named_strips(block, selection)))
-    return Survey.of(Setting(block, selection, frame, strips, [str(number + 1) for number in range(strips.max() + 1)]))
+def carried(values: Values, old: Unknowns, new: Unknowns, start: Values | None = None) -> Values:
+    """The values for other unknowns, by the names of their members. A new member begins at `start`; or without that, as
+    its block states, or as NaN if it moves with the block.
+    """
+    arrays = {}
+    for before, kind in zip(old, new, strict=True):
+        known, at = values.arrays[kind.key], Names(before.names).find(kind.names)
+        known, moves = np.pad(known, ((0, 1), (0, 0)), constant_values=np.nan)[at], kind.motions(known[:0]) is not None
+        fresh = start.arrays[kind.key] if start else known if moves else kind.start(kind.setting.block)
+        arrays[kind.key] = np.where((at >= 0)[:, None] & (moves or kind.free), known, fresh)
+    return Values(arrays)
 
 
 def from_block(block: Block) -> Opening:
-    journal = Journal()
+    journal, flown = Journal(), block.navigation
+    needs_strips = block.photos.strip is None and "strip" in (flown.shift, flown.drift)
     if len(block.observations):
         state = State(block, Workspace(Options(), journal), journal)
         try:
             inquest.begin_unquestioned(state)
+            block, local, frame, film = state.block, state.local, state.frame, state.film
+            if needs_strips:
+                block = _with_groups(preparation.screen(block, local, frame, {}, state.workspace, journal).survey)
         finally:
             state.workspace.close()
-        block, local, frame = state.block, state.local, state.frame
+    elif needs_strips or flown.site_calibration:
+        raise InputError("strips and a site calibration are found from measurements, and there are none; give some")
     else:
-        block, findings = once_for_each_station(to_block_system(block))
+        film = rectify(block)
+        block, findings = once_for_each_station(to_block_system(block if film is None else film.block))
         journal.say(*findings)
         local = initial.localise(block, frame := initial.choose_frame(block))
-    if block.photos.strip is None and "strip" in (block.navigation.shift, block.navigation.drift):
-        raise InputError("a shift or drift by strip needs the strips; name them in photos.csv, or start from a result")
-    survey, started = make_survey(block, frame, None), initial.started(local)
+    block = _with_groups(make_survey(block, frame, np.zeros(0, np.int64)))
+    survey = make_survey(_with_control_points(block), frame, np.zeros(0, np.int64))
+    given = block if film is None else replace(block, observations=film.given.observations)
     return Opening(
-        block,
-        survey,
+        Ledger.of(survey),
+        Measurements(given, np.zeros(len(block.observations), bool), film),
         _finite(survey.unknowns.start(local)),
-        started,
-        movable=np.ones((survey.setting.selection.stations, 6), bool),
-        used=np.zeros(len(block.observations), bool),
-        ground_height=_ground_height(local, frame) if block.refraction else None,
-        warnings=tuple(finding.text for finding in journal.findings),
+        initial.started(local),
+        np.ones((survey.setting.selection.stations, 6), bool),
+        np.full((len(survey.setting.block.points), 3), np.nan),
+        _ground_height(local, frame) if block.refraction else None,
+        tuple(finding.text for finding in (*journal.findings, *journal.of_the_plan)),
     )
 
 
+def _with_groups(survey: Survey) -> Block:
+    """With the strips and flights that had to be found written into its photos, so that they stay as they are."""
+    block, selection = survey.setting.block, survey.setting.selection
+    station = selection.station_of(np.arange(len(block.photos)))
+    for kind in (kind for kind in survey.unknowns if isinstance(kind, Shift) and kind.grouping in ("strip", "flight")):
+        if getattr(block.photos, kind.grouping) is None:
+            names = Names([*kind.names, "other"]).take(np.append(kind.of_station, len(kind.names))[station])
+            block = replace(block, photos=replace(block.photos, **{kind.grouping: names}))  # type: ignore[arg-type]
+    return block
+
+
+def _with_control_points(block: Block) -> Block:
+    """Control that no photo measures yet has a point too."""
+    later = block.control.names.take(block.points.names.find(block.control.names) < 0)
+    return replace(block, points=Points(Names([*block.points.names.tolist(), *later])))
+
+
 def _ground_height(local: Block, frame: Frame) -> float:
-    heights = frame.height(local.control.position[~local.control.check])
-    if not np.isfinite(heights).any():
-        raise InputError("refraction needs the ground's height; give height control, or start from a result")
-    return float(np.nanmedian(heights))
+    """Where the measurements on file meet, or else that of the control."""
+    rows, photos = local.observations.take(slice(None)), local.photos
+    rows = rows.take(initial.started(local)[rows.photo])
+    rays = directions(local, rows.photo, rows.xy, photos.rotation[rows.photo])
+    for places in (meeting(rows.point, len(local.points), photos.position[rows.photo], rays), local.control.position):
+        if len(places := places[np.isfinite(places[:, 2])]):
+            return float(np.nanmedian(frame.height(np.nan_to_num(places))))
+    raise InputError("refraction needs the ground's height; give some measurements or height control")
 
 
 def from_result(result: Result) -> Opening:
     outcome = result._open(needs_statistics=False)
-    problem, options = outcome.problem, result._workspace.options
-    if options.loss != "squares" or options.reweight:
-        raise InputError("this result has weights of its own; adjust with neither a robust loss nor reweighting")
-    block = as_adjusted(problem)
-    adjusted, found = problem.selection, problem.survey.setting.strips
-    everything = select_all(block, claims_of(block))
-    stations, strips = everything.station[adjusted.first_photo], np.zeros(everything.stations, np.int64)
-    strips[stations] = 0 if found is None else found
-    survey = make_survey(block, problem.frame, None if found is None else strips)
+    problem, frame, weights = outcome.problem, outcome.problem.frame, outcome.problem.weights
+    block = replace(as_adjusted(problem, outcome.film), photos=_with_groups(problem.survey).photos)
+    station = np.unique(stations_of(block), return_inverse=True)[1]
+    stations, count = station[problem.selection.first_photo], station.max() + 1
+    movable, held_attitudes = np.ones((count, 6), bool), None
+    if problem.survey.setting.held_attitudes is not None:
+        held_attitudes = np.full((count, 3, 3), np.nan)
+        held_attitudes[stations] = problem.survey.setting.held_attitudes
+    survey = make_survey(_with_control_points(block), frame, problem.retained.point, held_attitudes)
 
-    # What a block has no place for starts anew. Such are shifts and drifts, in which the equations are linear.
-    local = initial.localise(problem.unknowns.written_into(block, problem.values), problem.frame)
-    given = initial.localise(block, problem.frame)
-    values, movable = (
-        survey.unknowns.start(replace(local, photos=given.photos)),
-        np.ones((everything.stations, 6), bool),
-    )
+    local = initial.localise(problem.unknowns.written_into(block, problem.values), frame)
+    start = survey.unknowns.start(replace(local, photos=initial.localise(block, frame).photos))
+    values = carried(problem.values, problem.unknowns, survey.unknowns, start)
     values[Stations][stations], movable[stations] = problem.values[Stations], problem.movable
     if len(values[Velocities]):
         values[Velocities][stations] = problem.values[Velocities]
-    has_offset = np.array(
-        [None not in (head.offset.position, head.offset.angles) for head in heads_of(local.rigs, local.cameras)]
-        + [True]
-    )
-    started = np.isfinite(values[Stations]).all(axis=1)[everything.station] & has_offset[everything.head]
+    offsets = [(head.offset.position, head.offset.angles) for head in heads_of(local.rigs, local.cameras)]
+    has_offset = np.array([None not in own for own in offsets] + [True])[survey.setting.selection.head]
+    started = np.isfinite(values[Stations]).all(axis=1)[station] & has_offset
 
-    used, residuals = np.zeros(len(block.observations), bool), outcome.collection.residuals
-    for bucket in residuals.numbers():
-        used[residuals.get(bucket)["row"]] = True
-    removed = tuple(problem.survey.names(np.flatnonzero(~problem.weights.marks.in_use)))
-    points = result.block.points.position
-    opening = Opening(block, survey, _finite(values), started, movable, used, points, removed, problem.ground_height)
-    allowed = problem.now.image_squares * (1 - 1 / problem.weights.noise.allowance)
-    return replace(opening, far_points=outcome.collection.far_points.astype(np.int64), allowed_squares=allowed)
+    points, used = np.full((len(survey.setting.block.points), 3), np.nan), np.zeros(len(block.observations), bool)
+    points[: len(block.points)] = result.block.points.position
+    values = _finite(values).changed(Retained, points[survey.setting.selection.retained.point])
+    points[np.isfinite(points[:, 0])] = frame.to_local(points[np.isfinite(points[:, 0])])
+    for bucket in outcome.collection.residuals.numbers():
+        used[outcome.collection.residuals.get(bucket)["row"]] = True
+    corrected = np.flatnonzero(weights.corrections.survey)
+    corrections = weights.corrections.survey[corrected] / problem.survey.unit[corrected]
+    return Opening(
+        Ledger.of(survey, problem.survey.names(np.flatnonzero(~weights.marks.in_use))),
+        Measurements(block, used, outcome.film, _warps(problem)),
+        values,
+        started,
+        movable,
+        points,
+        problem.ground_height,
+        far_points=outcome.collection.far_points.astype(np.int64),
+        corrections=dict(zip(problem.survey.names(corrected), corrections.tolist(), strict=True)),
+        allowed_squares=problem.now.image_squares * (1 - 1 / weights.noise.allowance),
+    )
+
+
+def _warps(problem: Problem) -> tuple[np.ndarray, np.ndarray] | None:
+    """A photo that took no part has the warp of its camera."""
+    if not problem.weights.corrections.warps.any():
+        return None
+    of_camera = np.full(len(problem.block.cameras), -1)
+    of_camera[problem.warps.cameras] = np.arange(len(problem.warps.cameras))
+    warp = of_camera[problem.block.photos.camera]
+    warp[problem.selection.photos], warps = problem.warps.table(problem.weights.corrections.warps)
+    return warp, warps
 
 
 def _finite(values: Values) -> Values:
     """With numbers for the stations that have no start values, so that arithmetic on all of them stays finite."""
     (position, rotation), known = station_poses(values), np.isfinite(values[Stations]).all(axis=1)
     poses = Poses(np.where(known[:, None], position, 0.0), np.where(known[:, None, None], rotation, np.eye(3)))
-    return values.changed(Stations, poses.packed()).changed(Points, np.full(values[Points].shape, np.nan))
+    return values.changed(Stations, poses.packed())

@@ -7,17 +7,20 @@ from typing import Any
 import numpy as np
 
 from blocks import rotations
+from blocks.block import Block
 from blocks.errors import InputError
 from blocks.rigs import references
 from bundle.model.poses import Poses
-from bundle.model.selection import heads_of_cameras
-from bundle.model.unknowns.camera import Cameras
+from bundle.model.selection import stations_of
+from bundle.model.tables import put, with_row
 from bundle.model.unknowns.offset import Offsets
 from bundle.model.unknowns.station import Stations
 from bundle.model.unknowns.velocity import Velocities
 from bundle.results.tables import ORIENTATION
 from bundle.sequential.geometry import Geometry
 from bundle.sequential.model import listed, number
+
+_ADDED = "added"  # the strip and the flight of a new photo that is given none
 
 
 @dataclass(frozen=True)
@@ -27,95 +30,73 @@ class NewPhoto:
     name: str
     orientation: Iterable[Any]
     camera: str | None
-    station: str | None
     velocity: Iterable[Any] | None
+    columns: dict[str, Any]
+    """Those of station, strip, flight and time that are given."""
+
+    def numbers(self, what: str, given: Any, names: tuple[str, ...]) -> np.ndarray:
+        values = np.array([number(value, f"a {what} value of photo {self.name}") for value in listed(given)])
+        if len(values) != len(names) or not self.name:
+            raise InputError(f"photo {self.name!r} has {len(values)} {what} values; give a name, and {', '.join(names)}")
+        return values
 
 
-def _put(array: np.ndarray, at: int, row: Any) -> np.ndarray:
-    """A copy with one row replaced, or added at the end."""
-    return np.concatenate([array[:at], np.array(row, array.dtype), array[at + 1 :]])
-
-
-def _numbers(photo: NewPhoto, what: str, given: Any, names: tuple[str, ...]) -> np.ndarray:
-    values = np.array([number(value, f"a {what} value of photo {photo.name}") for value in listed(given)])
-    if len(values) != len(names) or not photo.name:
-        raise InputError(f"photo {photo.name!r} has {len(values)} {what} values; give a name, and {', '.join(names)}")
-    return values
-
-
-def _camera(geometry: Geometry, photo: NewPhoto, at: int) -> int:
-    cameras, name, is_new = list(geometry.block.cameras), photo.camera, at == len(geometry.camera)
+def _listed(block: Block, photo: NewPhoto, at: int) -> Block:
+    """The block with the photo's row."""
+    cameras, name, photos, is_new = list(block.cameras), photo.camera, block.photos, at == len(block.photos)
     if name is None and (not is_new or len(cameras) == 1):
-        name = cameras[0 if is_new else geometry.camera[at]]
+        name = cameras[0 if is_new else photos.camera[at]]
     if name not in cameras:
         raise InputError(f"photo {photo.name} has the camera {name}; give one of {', '.join(cameras)}")
-    if is_new or cameras.index(name) != geometry.camera[at]:
-        concerned = [name] if is_new else [name, cameras[geometry.camera[at]]]
-        for varying in (one for one in concerned if geometry.block.cameras[one].varying):
-            raise InputError(
-                f"camera {varying} has parameters per_photo or per_flight, so its photos must be known from the start; "
-                f"list photo {photo.name} in photos.csv"
-            )
-    return cameras.index(name)
-
-
-def _station(geometry: Geometry, photo: NewPhoto, at: int, camera: int) -> tuple[int, str]:
-    """The station that the photo joins, which may be a new one, and its name."""
-    labels, is_new = geometry.station_names, at == len(geometry.camera)
-    if not is_new and photo.station in (None, labels[at]) and camera == geometry.camera[at]:
-        return int(geometry.station[at]), labels[at]
-    if not is_new and (np.count_nonzero(geometry.station == geometry.station[at]) > 1 or photo.station):
-        raise InputError(f"photo {photo.name} is on file with another station or camera; give it another name")
-    reference = references(geometry.block.rigs, geometry.block.cameras)
-    if photo.station and reference[camera] < 0:
+    camera, cells = cameras.index(name), {key: _ADDED for key in ("strip", "flight") if is_new and getattr(photos, key)}
+    for key, value in photo.columns.items():
+        if key == "station" or getattr(photos, key) is not None:
+            cells[key] = number(value, f"the time of photo {photo.name}") if key == "time" else str(value)  # type: ignore[assignment]
+    if cells.get("station") and references(block.rigs, block.cameras)[camera] < 0:
         raise InputError(f"photo {photo.name} has a station, but its camera is in no rig; leave the station out")
-    if not photo.station:
-        return len(geometry.stations) if is_new else int(geometry.station[at]), ""
-    beside = np.flatnonzero((np.array(labels) == photo.station) & (reference[geometry.camera] == reference[camera]))
-    if (geometry.camera[beside] == camera).any():
-        raise InputError(f"station {photo.station} has a photo of that camera already; give another station")
-    return int(geometry.station[beside[0]]) if len(beside) else len(geometry.stations), photo.station
+    listing = replace(block, photos=with_row(photos, at, names=photo.name, camera=camera, **cells))
+    station = stations_of(listing)
+    if (station[: len(photos)] != stations_of(block)).any():
+        raise InputError(f"photo {photo.name} is on file with another station or camera; give it another name")
+    if np.count_nonzero((station == station[at]) & (listing.photos.camera == camera)) > 1:
+        raise InputError(f"the station of {photo.name} has a photo of that camera already; give another station")
+    return listing
 
 
-def add_photo(geometry: Geometry, started: np.ndarray, photo: NewPhoto) -> np.ndarray:
-    """Returns the mask of the photos that have start values. A station that is in the adjustment keeps its pose."""
-    register, frame, block = geometry.register, geometry.frame, geometry.block
-    values, at = _numbers(photo, "start", photo.orientation, ORIENTATION), register.photos.get(photo.name, len(started))
-    if at < len(started) and register.measured[at]:
+def _with_velocity(block: Block, at: int, velocity: np.ndarray) -> Block:
+    """In its station's row of the navigation data."""
+    station, flown = stations_of(block), block.navigation
+    row = np.append(np.flatnonzero(station[flown.photo] == station[at]), len(flown))[0]
+    return replace(block, navigation=with_row(flown, row, photo=np.append(flown.photo, at)[row], velocity=velocity))
+
+
+def add_photo(geometry: Geometry, photo: NewPhoto) -> int:
+    """Returns its number. A station that is in the adjustment keeps its pose and its velocity."""
+    register, frame, before = geometry.register, geometry.frame, geometry.ledger.block
+    given, at = photo.numbers("start", photo.orientation, ORIENTATION), register.photos.get(photo.name, len(before.photos))
+    if at < len(before.photos) and geometry.measurements.measured[at]:
         raise InputError(f"photo {photo.name} is in the adjustment; delete it first, or give another name")
-    camera = _camera(geometry, photo, at)
-    (station, label), head = _station(geometry, photo, at, camera), heads_of_cameras(block)[[camera]]
-    position, unit = frame.to_local(values[None, :3]), rotations.RADIANS_PER_UNIT[block.angles]
-    pose = Poses(position, frame.level(position) @ rotations.from_opk(values[None, 3:] * unit))
-    rows = {Stations.key: pose.carrying(Poses.unpacked(geometry.values[Offsets]).inverse(), head).packed()}
-    velocities = geometry.values[Velocities]
-    if photo.velocity is not None and len(velocities):
-        velocity = _numbers(photo, "velocity", photo.velocity, ("vX", "vY", "vZ"))
-        rows[Velocities.key] = np.linalg.solve(frame.jacobian(position)[0], velocity)[None]
-    elif list(block.cameras.values())[camera].has_rolling_shutter and not geometry.has_velocity(station):
+    block, position = _listed(before, photo, at), frame.to_local(given[None, :3])
+    station, camera = np.unique(stations_of(block), return_inverse=True)[1][at], block.photos.camera[at]
+    takes_part = np.append(geometry.measured, False)[station]
+    velocity = np.vstack([geometry.values[Velocities], np.zeros(3)])[min(station, len(geometry.values[Velocities]))]
+    if photo.velocity is not None and not takes_part:
+        block = _with_velocity(block, at, stated := photo.numbers("velocity", photo.velocity, ("vX", "vY", "vZ")))
+        velocity = np.linalg.solve(frame.jacobian(position)[0], stated)
+    elif list(block.cameras.values())[camera].has_rolling_shutter and not (velocity.any() or photo.velocity is not None):
         raise InputError(f"photo {photo.name} has a rolling shutter; give its velocity vX, vY, vZ too")
-    elif len(velocities) and station == len(velocities):
-        rows[Velocities.key] = np.zeros((1, 3))
 
-    if register.measured[geometry.station == station].any():
-        rows = {}
-    elif station == len(geometry.stations):
-        for key in rows:
-            free = np.full((1, geometry.columns[key].shape[1]), key == Stations.key)
-            geometry.columns[key] = np.vstack([geometry.columns[key], geometry.new_columns(free)])
-    if rows:
-        geometry.movable = _put(geometry.movable, station, [[True] * 6])
-        geometry.values, geometry.first_values = (
-            replace(
-                old, arrays={**old.arrays, **{key: _put(old.arrays[key], station, row) for key, row in rows.items()}}
-            )
-            for old in (geometry.values, geometry.first_values)
-        )
-        if photo.velocity is not None and Velocities.key in rows:
-            geometry.later_velocities[at] = velocity
+    ledger = geometry.ledger.of_block(block)
+    if at == len(before.photos) or camera != before.photos.camera[at]:
+        geometry.measurements.admit(before, at, photo.name, camera)
+    geometry.take(ledger)
     register.photos[photo.name], register.photo_names[at : at + 1] = at, [photo.name]
-    register.measured, geometry.station_names[at : at + 1] = _put(register.measured, at, [0]), [label]
-    exposures, own = geometry.exposures, {Cameras.key: [camera], Offsets.key: head}
-    members = {key: _put(old, at, own.get(key, np.append(old, -1)[[at]])) for key, old in exposures.members.items()}
-    geometry.exposures = replace(exposures, station=_put(exposures.station, at, [station]), members=members)
-    return _put(started, at, [True])
+    if not takes_part:
+        turn = rotations.from_opk(given[None, 3:] * rotations.RADIANS_PER_UNIT[block.angles])
+        pose = Poses(position, frame.level(position) @ turn)
+        pose = pose.carrying(Poses.unpacked(geometry.values[Offsets]).inverse(), geometry.exposures.head[[at]])
+        geometry.movable[station] = True
+        for kind, row in ((Stations, pose.packed()), (Velocities, velocity))[: 1 + bool(len(geometry.values[Velocities]))]:
+            geometry.values = geometry.values.changed(kind, put(geometry.values[kind], station, row))
+            geometry.first_values = geometry.first_values.changed(kind, put(geometry.first_values[kind], station, row))
+    return at

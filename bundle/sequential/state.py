@@ -42,39 +42,32 @@ class State:
 
     def edit(self, edit: Edit, update: bool | None = None) -> Any:
         """Returns the scope. `update` overrules the break-even point."""
-        model = self.model
-        scope: Any = model.scope(edit)
-        held, before = model.held, {key: model.get(key) for key in edit}
-        old = model.rows(scope)
+        model, held = self.model, self.model.held
+        before = {key: model.get(key) for key in edit}
         with np.errstate(all="ignore"):
-            model.apply(edit, scope)
-            new = model.rows(scope)
-            sound = all(np.abs(array).max(initial=0) < 1e100 for array in (new.rhs, new.matrix.data, new.by_point))
-        if not sound:
-            model.apply(before, scope)
-            self.anew()
-            raise InputError(f"{describe(next(iter(edit)))} gives numbers too large to work with; check its values")
-        self.grow(new.matrix.shape[1])
-        if update is None:
-            update = self._worth_updating(old, new)
-        if not (update and np.array_equal(held, model.held) and self._update(old, new)):
-            self.anew()
+            old, new, scope = model.apply(edit)
+            if not all(np.abs(own).max(initial=0) < 1e100 for own in (new.rhs, new.matrix.data, new.shift)):
+                model.apply(before)
+                self.anew()
+                raise InputError(f"{describe(next(iter(edit)))} gives numbers too large to work with; check its values")
+        self.exchange(old, new, update if np.array_equal(held, model.held) else False)
         return scope
 
-    def grow(self, size: int) -> None:
-        if more := size - len(self.uses):
-            self.__dict__.pop("motions", None)
+    def exchange(self, old: Rows, new: Rows, update: bool | None = None) -> None:
+        """Let new rows take the place of old ones."""
+        if more := new.plain.shape[1] - len(self.uses):
             self.uses, self.squares = np.pad(self.uses, (0, more)), np.pad(self.squares, (0, more))
-            self.triangle.admit(np.zeros(0, np.int64), size)
+            self.triangle.admit(np.zeros(0, np.int64), len(self.uses))
+        if not ((self._worth_updating(old, new) if update is None else update) and self._update(old, new)):
+            self.anew()
 
     def _tally(self, rows: Rows, sign: int) -> None:
-        size, matrix = len(self.uses), rows.matrix
-        self.uses += sign * np.bincount(matrix.indices, minlength=size)
-        self.squares += sign * np.bincount(matrix.indices, matrix.data**2, size)
+        np.add.at(self.uses, rows.matrix.indices, sign)
+        np.add.at(self.squares, rows.matrix.indices, sign * rows.matrix.data**2)
         self.surplus, self.count = self.surplus + sign * rows.surplus, self.count + sign * len(rows)
 
     def _worth_updating(self, old: Rows, new: Rows) -> bool:
-        groups = max(len(rows.points) + len(rows) - rows.starts[-1] for rows in (old, new))
+        groups = max(len(rows.jacobian.kind) + len(rows.codes) for rows in (old, new))
         if groups <= 1:
             return True
         entries = max(self.triangle.entries(rows.matrix.indices[:6]) for rows in (old, new))
@@ -92,17 +85,23 @@ class State:
         self._tally(new, 1)
         self.triangle.admit(new.unknowns, len(self.uses))
         self.triangle.set_norms(new.unknowns, np.sqrt(self.squares[new.unknowns].clip(0)))
+        norms = np.sqrt(self.squares[old.unknowns].clip(0))
         self._tally(old, -1)
         self.__dict__.pop("motions", None)
-        # New rows go in first, so that the old ones leave a system that is as strong as it can be.
-        for rows, adding in ((new, True), (old, False)):
-            for unknowns, dense, rhs in rows.groups():
+        # New rows go in first, so that the old ones leave a system that is as strong as it can be. An unknown that loses
+        # its last row is held by one of its own until then, and is left with that alone.
+        leaving = self.uses[old.unknowns] == 0
+        gone, self.squares[old.unknowns[leaving]] = old.unknowns[leaving], 0.0
+        holding = [(gone, np.diag(norms[leaving]), np.zeros(len(gone)))]
+        for groups, adding in ((new.groups(), True), (holding, True), (old.groups(), False)):
+            for unknowns, dense, rhs in groups:
                 if len(rhs):
                     change = self.triangle.update(unknowns, dense, rhs, len(rhs) * adding)
                     if change is None:
                         return False
                     self.sum_of_squares += change
                     self._peak = max(self._peak, self.sum_of_squares)
+        self.triangle.clear(gone)
         return self.sum_of_squares >= _LEAST_SQUARES * self._peak and not self.triangle.overgrown
 
     @property
@@ -146,41 +145,35 @@ class State:
         own[unknowns] = x[unknowns]
         return own
 
-    def rows_of(self, labels: np.ndarray) -> tuple[Rows, np.ndarray, np.ndarray]:
-        """The rows of the points among the labels; for each label its point's place in them, or -1, and its axis."""
+    def _tie_points(self, labels: np.ndarray) -> tuple[Rows, np.ndarray, np.ndarray]:
+        """The rows of those among the labels; for each label its point's place in them, or -1, and its row of T⁻¹."""
         point, axis = np.divmod(-1 - labels, 3)
-        if isinstance(self.model, Linear):
-            return self.model.rows([]), np.full(len(labels), -1), axis
-        rows = self.model.rows(Scope(np.unique(point[labels < 0]), labels[:0]))
-        return rows, np.where(np.isin(point, rows.points), np.searchsorted(rows.points, point), -1), axis
+        model = self.model
+        rows = model.rows([]) if isinstance(model, Linear) else model.rows(Scope(np.unique(point[labels < 0])))
+        owner = np.where(np.isin(point, rows.points), np.searchsorted(rows.points, point), -1)
+        return rows, owner, np.concatenate([rows.inverse, np.zeros((1, 3, 3))])[owner, axis]
 
-    def steps(self, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Their steps from the values of the linearisation, and a mask of those that are not determined."""
-        labels = self.model.resolved(labels)
-        (rows, owner, axis), plain = self.rows_of(labels), labels >= 0
-        x, pointed = self.solve(np.union1d(rows.unknowns, labels[plain])), owner >= 0
-        steps, undetermined = np.zeros(len(labels)), ~plain & ~pointed
-        steps[plain], undetermined[plain] = x[labels[plain]], self.uses[labels[plain]] == 0
-        steps[pointed] = rows.follow(x)[0][owner[pointed], axis[pointed]]
-        for motion in self.motions:
-            undetermined[plain] |= np.abs(motion * self._norms)[labels[plain]] > 1e-8
-            variances = np.abs(
-                np.einsum("nii->ni", rows.local)
-            )  # of a point that has run off, they are rounding errors
-            moves = np.abs(rows.point_steps(rows.matrix @ motion)) > 1e-8 * np.sqrt(variances)
-            undetermined[pointed] |= moves[owner[pointed], axis[pointed]]
-        return steps, undetermined
+    def undetermined(self, labels: np.ndarray) -> np.ndarray:
+        """A mask of those that no row holds, or that the rows leave free to move."""
+        plain, undetermined = labels >= 0, np.zeros(len(labels), bool)
+        undetermined[plain] = self.uses[labels[plain]] == 0
+        if self.motions:
+            rows, owner, inverse = self._tie_points(labels)
+            for motion in self.motions:
+                undetermined[plain] |= np.abs(motion * self._norms)[labels[plain]] > 1e-8
+                taken = np.vstack([rows.taken_up(rows.matrix @ motion), np.zeros(3)])[owner]
+                undetermined |= np.abs((inverse * taken).sum(axis=1)) > 1e-8 * np.linalg.norm(inverse, axis=1)
+        return undetermined
 
     def cofactors(self, labels: np.ndarray) -> np.ndarray:
         """From the factor. Those of unknowns that are not determined mean nothing."""
-        labels = self.model.resolved(labels)
-        rows, owner, axis = self.rows_of(labels)
+        rows, owner, inverse = self._tie_points(labels)
         plain = np.flatnonzero(labels >= 0)
         plain = plain[self.uses[labels[plain]] > 0]
         unknowns = np.union1d(rows.unknowns, labels[plain])
         j = np.zeros((len(labels), len(unknowns)))
         j[plain, np.searchsorted(unknowns, labels[plain])] = 1.0
-        return self.gram(functions(rows, unknowns, j, owner, np.eye(3)[axis]))
+        return self.gram(functions(rows, unknowns, j, owner, inverse))
 
     def gram(self, own: Functions) -> np.ndarray:
         return self.triangle.gram(own.unknowns, own.g) + own.local

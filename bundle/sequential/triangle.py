@@ -82,6 +82,11 @@ class Triangle:
                 clique = self.pool.columns[self.pool.start[child] :][1 : self.pool.length[child]].copy()
             self._enlarge(len(merged))
 
+    def clear(self, unknowns: np.ndarray) -> None:
+        """Empty the rows of unknowns on which no other depends."""
+        for j in self.place[unknowns].tolist():
+            self.pool.values[self.pool.start[j] :][: self.pool.length[j]] = self.pool.c[j] = self.peak[j] = 0.0
+
     def entries(self, unknowns: np.ndarray) -> int:
         """How many lie on the paths of these unknowns."""
         columns = self.place[unknowns[unknowns < len(self.place)]]

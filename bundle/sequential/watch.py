@@ -15,7 +15,7 @@ _MOST_ROWS, _MOST_FURTHER, _MOST_STEPS = 200, 300, 1000
 
 
 class Watch:
-    """Unknowns go by their labels, as in `Wanted`."""
+    """Unknowns go by their labels, as in `Estimates`."""
 
     def __init__(self, chosen: np.ndarray) -> None:
         self.chosen = np.unique(chosen)
@@ -36,6 +36,7 @@ class Watch:
             return self.forget()
         # The points of the edit leave with their old rows, and come back as new unknowns with the new ones.
         kept = self.labels[~np.isin((-1 - self.labels) // 3, np.union1d(old.points, new.points))]
+        kept = kept[~np.isin(kept, fresh)]
         if len(kept) > len(self.chosen) + _MOST_FURTHER:
             kept = np.intersect1d(kept, np.union1d(self.chosen, touched))
         self.labels, self.q = kept, self._part(kept)
@@ -68,5 +69,6 @@ def _split(rows: Rows, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.n
     """The rows on these labels, the same on their points' free coordinates, and the labels of those."""
     a, b = np.zeros((len(rows), len(labels))), np.zeros((len(rows), len(rows.points), 3))
     a[:, _places(labels, rows.unknowns)] = rows.dense(0, len(rows), rows.unknowns)[1]
-    b[np.arange(len(rows.owner)), rows.owner] = rows.by_point
+    triangles = np.linalg.inv(rows.inverse + np.eye(3) * ~rows.free[:, None])
+    b[np.arange(len(rows.owner)), rows.owner] = np.einsum("ni,nij->nj", rows.basis, triangles[rows.owner])
     return a, b[:, rows.free], (-1 - 3 * rows.points[:, None] - np.arange(3))[rows.free]

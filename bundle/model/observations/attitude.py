@@ -103,8 +103,5 @@ class Attitudes(Navigated):
     def unit(self) -> float:
         return rotations.RADIANS_PER_UNIT[self.setting.block.angles]
 
-    def reduced(self, residuals: np.ndarray) -> np.ndarray:
-        return rotations.wrap(residuals)
-
     def restated(self, block: Block, value: np.ndarray, sigma: np.ndarray) -> Block:
         return replace(block, navigation=replace(block.navigation, attitude=value, sigma_attitude=sigma))

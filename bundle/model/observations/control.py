@@ -10,6 +10,7 @@ from blocks.names import Names
 from bundle.model import motions
 from bundle.model.observations.kind import Observation, Stated
 from bundle.model.selection import Claims, SetAside
+from bundle.model.tables import with_row
 from bundle.model.unknowns.kind import Values
 from bundle.model.unknowns.point import Points
 
@@ -65,3 +66,7 @@ class ControlPoints(Observation):
     def set_aside(self) -> list[SetAside]:
         names = self.setting.block.control.names
         return [SetAside("control", "not measured in any photo", names.take(self.block_point < 0))]
+
+    @staticmethod
+    def extended(block: Block, name: tuple[str, ...]) -> Block:
+        return replace(block, control=with_row(block.control, len(block.control), names=name[0]))

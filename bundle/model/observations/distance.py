@@ -131,6 +131,7 @@ class Distances(Observation):
     @staticmethod
     def extended(block: Block, name: tuple[str, ...]) -> Block:
         start, end, kind = (*name, DISTANCE_KINDS[0])[:3] if len(name) in (2, 3) else ("", "", "")
+        kind = kind.rstrip(" 0123456789")  # the number of a line that is measured again
         if start == end or kind not in DISTANCE_KINDS:
             raise InputError(
                 f"{name} names no distance; give two points, and perhaps one of {', '.join(DISTANCE_KINDS)}"

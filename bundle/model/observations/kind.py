@@ -104,10 +104,6 @@ class Observation(ABC):
         """The user's unit, in that of the residuals."""
         return 1.0
 
-    def reduced(self, residuals: np.ndarray) -> np.ndarray:
-        """Residuals in their usual range, for values that repeat."""
-        return residuals
-
     def set_aside(self) -> list[SetAside]:
         """The members that take no part, unless that goes without saying."""
         return []
@@ -118,7 +114,7 @@ class Observation(ABC):
 
     @staticmethod
     def extended(block: Block, name: tuple[str, ...]) -> Block | None:
-        """For sequential work: the block with one more member of this name, whose values an edit is about to give.
+        """For sequential work: the block with a new last member of this name, whose values an edit is about to give.
         None if this kind takes no new members.
         """
         return None

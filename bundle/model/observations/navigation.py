@@ -1,11 +1,16 @@
 """What observed positions and attitudes share: a member is a row of the navigation table, and observes a station."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
+from blocks.block import Block
+from blocks.errors import InputError
 from blocks.names import Names
 from bundle.model.observations.kind import Observation
+from bundle.model.selection import stations_of
+from bundle.model.tables import with_row
 
 
 class Navigated(Observation):
@@ -30,3 +35,15 @@ class Navigated(Observation):
     def names(self) -> tuple[Names, ...]:
         block = self.setting.block
         return (block.photos.names.take(block.navigation.photo),)
+
+    @staticmethod
+    def extended(block: Block, name: tuple[str, ...]) -> Block:
+        (photo,), navigation, station = block.photos.names.find(name[:1]), block.navigation, stations_of(block)
+        if photo < 0:
+            raise InputError(f"the block has no photo {name[0]}; check the name, or add the photo first")
+        for other in block.photos.names.take(navigation.photo[station[navigation.photo] == station[photo]]):
+            raise InputError(f"the station of photo {name[0]} has its navigation data under {other}; name that photo")
+        needs_times = navigation.drift != "none" or navigation.stretches or navigation.lag or navigation.estimate_lag
+        if needs_times and block.photos.time is not None and np.isnan(block.photos.time[photo]):
+            raise InputError(f"photo {name[0]} has no time, which a drift, a lag or a stretch needs; give it its time")
+        return replace(block, navigation=with_row(navigation, len(navigation), photo=photo))
