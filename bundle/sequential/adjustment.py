@@ -10,8 +10,8 @@ from blocks.block import Block
 from blocks.errors import InputError
 from bundle.execution.threads import single_threaded_blas
 from bundle.linear import Solution
-from bundle.precision.f_test import FTest, f_statistic
 from bundle.model.rays.collinearity import NEAR
+from bundle.precision.f_test import FTest, f_statistic
 from bundle.results.questions import Labelled
 from bundle.run.result import Result
 from bundle.sequential import drift, exporting, opening
@@ -127,7 +127,9 @@ class Sequential:
         """
         given = {"station": station, "strip": strip, "flight": flight, "time": time}
         columns = {key: value for key, value in given.items() if value is not None}
-        self._state.exchange(*self._block_model().add_photo(NewPhoto(str(name), orientation, camera, velocity, columns)))
+        self._state.exchange(
+            *self._block_model().add_photo(NewPhoto(str(name), orientation, camera, velocity, columns))
+        )
 
     def relinearise(self) -> bool:
         """Iterate a block to convergence, and return whether it got there."""
@@ -176,7 +178,9 @@ class Sequential:
             if state.count:
                 register, geometry = model.register, model.geometry
                 is_idle = (state.uses[geometry.stations] == 0).any(axis=1)[geometry.exposures.station]
-                photos = [register.photo_names[at] for at in np.flatnonzero(is_idle & (register.measurements.measured > 0))]
+                photos = [
+                    register.photo_names[at] for at in np.flatnonzero(is_idle & (register.measurements.measured > 0))
+                ]
                 placeless = np.union1d(geometry.waiting(), np.flatnonzero(geometry.form != NEAR))
                 named = {"photos": photos, "points": [register.point_names[at] for at in placeless]}
                 return [name for name, value in self.solution(**named).items() if np.isnan(value)]

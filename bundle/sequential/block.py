@@ -30,7 +30,7 @@ class BlockModel:
         self.register = register = self.geometry.register
         self.entries, self.select, self.get = register.entries, register.select, register.get
         self.estimates = partial(estimates, self.geometry)
-        self._free = not self._is_on_the_map()
+        self._free = not (self.geometry.movable.all() and self._ties_to_a_place(register.ledger.in_use))
 
     @property
     def node(self) -> np.ndarray:
@@ -40,7 +40,7 @@ class BlockModel:
 
     @property
     def held(self) -> np.ndarray:
-        return self.geometry.stations[~self.geometry.movable] if self._free else NOTHING
+        return self.geometry.stations[~self.geometry.movable]
 
     def observations(self) -> list[Key]:
         surveyed = [self.register.ledger.keys[row] for row in np.flatnonzero(self.geometry.taking_part())]
@@ -56,8 +56,8 @@ class BlockModel:
         return Scope(points, np.flatnonzero(np.isin(member, member[rows])))
 
     def apply(self, edit: Edit) -> tuple[Rows, Rows, Scope]:
-        """A point is placed anew in every edit that concerns it. If the survey may change with an edit, all its rows are
-        made before and after, and a comparison shows which of them do.
+        """A point is placed anew in every edit that concerns it. If the survey may change with an edit, all its rows
+        are made before and after, and a comparison shows which of them do.
         """
         register, geometry, measurements = self.register, self.geometry, self.register.measurements
         images, surveyed = dict[tuple[int, int], Any](), Edit()
@@ -91,18 +91,17 @@ class BlockModel:
         self.started = put(self.started, add_photo(self.geometry, photo), True)
         return differing(old, self.rows(Scope(NOTHING, np.arange(len(self.geometry.survey)))))
 
-    def _is_on_the_map(self) -> bool:
-        survey, in_use = self.register.survey, self.register.ledger.in_use
-        placing = np.array([kind.holds[motions.SHIFTS].any() for kind in survey.kinds])[survey.kind]
-        return bool((placing & in_use).any()) and self.geometry.movable.all()
+    def _ties_to_a_place(self, rows: np.ndarray) -> bool:
+        survey = self.register.survey
+        return bool(np.array([kind.holds[motions.SHIFTS].any() for kind in survey.kinds])[survey.kind[rows]].any())
 
     def _hold(self) -> None:
         """A free network holds as many elements of its stations as its defect, until something ties it to a place."""
         geometry, measured, held = self.geometry, self.geometry.measured, ~self.geometry.movable
         geometry.movable = np.ones_like(held)
-        if not measured.any() or self._is_on_the_map():
-            return
         free_motions, in_use = np.eye(7), geometry.taking_part() & geometry.survey.tested
+        if not measured.any() or self._ties_to_a_place(in_use):
+            return
         if in_use.any() or geometry.ledger.block.rigs:
             (whole,) = datum.examine(geometry.survey, geometry.values, in_use)
             free_motions = whole.weakest(whole.defect)
@@ -141,7 +140,9 @@ class BlockModel:
         """A ray's two rows are always tested together, so their whitening does not matter."""
         if not (len(rows.codes) and self.register.survey.correlated):
             return None
-        return sparse.block_diag([sparse.eye_array(2 * len(rows.rays)), self._correlations(rows, inverse_root)[1]], "csr")
+        return sparse.block_diag(
+            [sparse.eye_array(2 * len(rows.rays)), self._correlations(rows, inverse_root)[1]], "csr"
+        )
 
     def _correlations(self, rows: Rows, function: Any) -> tuple[np.ndarray, sparse.csr_array]:
         """The survey's numbers of the plain rows, and a function of their correlation matrix."""

@@ -31,11 +31,11 @@ def relinearise(state: State, geometry: Geometry) -> bool:
     A few early observations can lead the values far astray. So an iteration that fails, or that ends with a bad fit,
     is tried again from the start values, and the better end is kept.
     """
-    best = geometry.values, geometry.points.copy(), geometry.form.copy()
+    best = geometry.now()
     if converged := _iterate(state, geometry):
         if state.sum_of_squares < _BAD_FIT**2 * max(state.redundancy, 1):
             return True
-        best = geometry.values, geometry.points.copy(), geometry.form.copy()
+        best = geometry.now()
     squares, count = state.sum_of_squares, state.count
     geometry.values = geometry.first_values
     geometry.place(geometry.everything().points)
@@ -44,7 +44,7 @@ def relinearise(state: State, geometry: Geometry) -> bool:
         not converged or (state.count >= count and state.sum_of_squares < 0.99 * squares)
     ):
         return True
-    geometry.values, geometry.points, geometry.form = best
+    geometry.accept(best)
     state.anew()
     return converged
 
@@ -98,6 +98,6 @@ class _Objective:
 
     def decide(self, accept: bool) -> None:
         if accept and self.trial is not None:
-            geometry, (trial, self.rows) = self.geometry, self.trial
-            geometry.values, geometry.points[self.rows.points], geometry.form[self.rows.points] = trial
+            trial, self.rows = self.trial
+            self.geometry.accept(trial)
             self.state.anew(self.rows)

@@ -40,8 +40,8 @@ def estimates(geometry: Geometry, given: Any, named: dict[str, Any], x: np.ndarr
     parts += [_shared(geometry, kind, members, values) for kind, members in shared]
     if not parts:
         return Estimates([], np.zeros(0), np.zeros(0, np.int64), sparse.csr_array((0, 0)))
-    names, figures, labels, derivatives = zip(*parts, strict=True)
-    return Estimates(sum(names, []), np.concatenate(figures), np.concatenate(labels), sparse.block_diag(derivatives, "csr"))
+    names, (_, figures, labels, derivatives) = [name for part in parts for name in part.names], zip(*parts, strict=True)
+    return Estimates(names, np.concatenate(figures), np.concatenate(labels), sparse.block_diag(derivatives, "csr"))
 
 
 def _of_members(names: list[Any], values: np.ndarray, labels: np.ndarray, derivatives: np.ndarray) -> Estimates:

@@ -42,10 +42,11 @@ class Scope(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """Other values, with those of the tie points of some rows."""
+    """Other values, with the places and forms of some tie points."""
 
     values: Values
     points: np.ndarray
+    places: np.ndarray
     form: np.ndarray
 
 
@@ -120,6 +121,7 @@ class Geometry:
     def _number(self) -> None:
         """Give columns to the unknowns that have none, and note those that the rows touch."""
         unknowns = self.survey.unknowns
+        self._latest: tuple[bytes, Rows] | None = None
         for kind in unknowns:
             new = kind.free & (self.columns[kind.key] < 0)
             self.columns[kind.key][new] = self.size + np.arange(count := int(new.sum()))
@@ -143,14 +145,29 @@ class Geometry:
     def trial(self, rows: Rows, x: np.ndarray, steps: np.ndarray) -> Trial:
         """After steps of the columns, and of the tie points of some rows. Far points are fitted there instead."""
         values, form = self.moved(x), self.form[rows.points]
-        points = self.points[rows.points] + steps * (form == NEAR)[:, None]
+        places = self.points[rows.points] + steps * (form == NEAR)[:, None]
         if len(far := np.flatnonzero(form != NEAR)):
-            seen, own, status = self._seen(rows.points[far], values), points[far], np.full(len(far), SOUND, np.int8)
+            seen, own, status = self._seen(rows.points[far], values), places[far], np.full(len(far), SOUND, np.int8)
             _fit_far(seen, own, status, np.arange(len(far)), on_the_way=True)
-            points[far], form[far] = own, np.where(status == SOUND, seen.rays.form, form[far])
-        return Trial(values, points, form)
+            places[far], form[far] = own, np.where(status == SOUND, seen.rays.form, form[far])
+        return Trial(values, rows.points, places, form)
+
+    def now(self) -> Trial:
+        return Trial(self.values, np.arange(len(self.points)), self.points.copy(), self.form.copy())
+
+    def accept(self, trial: Trial) -> None:
+        self.values, self._latest = trial.values, None
+        self.points[trial.points], self.form[trial.points] = trial.places, trial.form
 
     def rows(self, scope: Scope, trial: Trial | None = None) -> Rows:
+        """Those of one point are kept, since a test and an edit of it mostly follow each other."""
+        if trial is not None or len(scope.points) > 1 or len(scope.survey):
+            return self._rows(scope, trial)
+        if self._latest is None or self._latest[0] != scope.points.tobytes():
+            self._latest = scope.points.tobytes(), self._rows(scope, None)
+        return self._latest[1]
+
+    def _rows(self, scope: Scope, trial: Trial | None) -> Rows:
         values = self.values if trial is None else trial.values
         plain = self._of_survey(scope.survey, values) if len(scope.survey) else self._no_plain_rows
         if len(points := scope.points[np.isfinite(self.points[scope.points, 0])]) == 0:
@@ -159,7 +176,7 @@ class Geometry:
         count, own = len(rays.form), slice(len(ties))
         places = np.zeros((count, 3))
         jacobian = empty_jacobian(tracks, np.where(rays.retained < 0, np.int8(FREE), np.int8(GIVEN)))
-        places[own], rays.form[own] = (self.points[ties], self.form[ties]) if trial is None else trial[1:]
+        places[own], rays.form[own] = (self.points[ties], self.form[ties]) if trial is None else trial[2:]
         room = np.empty(len(numbers)), Sums.blank(self.size, 0, 0), np.empty(OUT_SIZE)
         linearise(tracks, rays, places, Loss(), np.ones(count, bool), np.inf, jacobian, *room)
         return Rows(*plain, tracks, jacobian, numbers, ties)
@@ -177,7 +194,11 @@ class Geometry:
         decorrelation = blockwise(survey.correlated, in_use, inverse_root) if survey.correlated else None
         sigma, rows = np.where(in_use, survey.sigma, 1.0), rows[in_use[rows]]
         own = SurveyEquations(survey, self._pattern, residuals, derivatives, sigma, in_use, decorrelation, 1.0 * in_use)
-        return own.pattern.matrix(own.whitened(derivatives))[rows], -own.whitened(residuals)[rows], self.ledger.codes[rows]
+        return (
+            own.pattern.matrix(own.whitened(derivatives))[rows],
+            -own.whitened(residuals)[rows],
+            self.ledger.codes[rows],
+        )
 
     def _seen(self, points: np.ndarray, values: Values, retaining: bool = False) -> _Seen:
         """The rays in use of some points. If `retaining`, those of retained points come last, each as a track."""
@@ -217,7 +238,7 @@ class Geometry:
 
     def place(self, points: np.ndarray) -> None:
         """Put points where their observations meet with the photos held. They wait if there is no such place."""
-        self.points[points], self.form[points] = np.nan, NEAR
+        self.points[points], self.form[points], self._latest = np.nan, NEAR, None
         if self.measurements.rays["used"][self.measurements.of_points(points)].any():
             seen = self._seen(points, self.values)
             self.points[seen.points], self.form[seen.points] = _intersected(seen), seen.rays.form
@@ -236,7 +257,9 @@ class Geometry:
         if (own := (counts > 0) & (known > 0) & ~near).any():
             rows = rows.take(np.isin(rows.point, points[own]))
             rays = PointRays(np.searchsorted(points[own], rows.point), rows.photo, {"xy": rows.xy})
-            found[own] = self._by_control(RetainedPoints(points[own], NOTHING, NOTHING, surveyed[own], sigma[own], rays))
+            found[own] = self._by_control(
+                RetainedPoints(points[own], NOTHING, NOTHING, surveyed[own], sigma[own], rays)
+            )
         placed, values = np.isfinite(found[:, 0]), self.values[Points].copy()
         values[at] = np.where((sigma == 0) & placed[:, None], surveyed, found)
         self.values, self.form[points], self.points[points] = self.values.changed(Points, values), NEAR, np.nan

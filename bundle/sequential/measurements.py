@@ -34,7 +34,9 @@ class Measurements:
         self, block: Block, used: np.ndarray, film: Rectified | None, warps: tuple[np.ndarray, np.ndarray] | None = None
     ) -> None:
         """`warps` are as `Warps.table` gives them, but for each of the block's photos."""
-        given = block.observations.take(slice(None)).with_columns(("sigma", "sigma_y", "correlation"), block.sigma_image)
+        given = block.observations.take(slice(None)).with_columns(
+            ("sigma", "sigma_y", "correlation"), block.sigma_image
+        )
         self.count, self.rays, self.film, self._warps = len(given), np.zeros(len(given), _RAY), film, warps
         self.rays["photo"], self.rays["point"], self.rays["used"] = given.photo, given.point, used
         self.rays["record"] = np.column_stack([given.xy, given.sigma_y / given.sigma, given.correlation, given.sigma])

@@ -8,6 +8,7 @@ where p are the steps of the tie points, and each point's Q is orthonormal and s
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -18,7 +19,7 @@ from ordering.plan import offsets, ranges
 
 _NO_TRACKS = no_tracks()
 _NO_JACOBIAN = empty_jacobian(_NO_TRACKS, np.zeros(0, np.int8))
-_UPPER = np.triu(np.ones((3, 3)))
+_UPPER, _POSE = np.triu(np.ones((3, 3))), np.arange(6)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +49,8 @@ class Rows:
         tracks, tails = self.tracks, np.diff(self.tracks.tail_starts)
         starts = offsets(np.append((6 + tails).repeat(2), np.diff(self.plain.indptr)))
         first, end = starts[: 2 * len(tails)].reshape(-1, 2), starts[2 * len(tails)]
-        columns, values, of_pose = np.empty(starts[-1], np.int64), np.empty(starts[-1]), first[:, :, None] + range(6)
-        columns[of_pose], values[of_pose] = tracks.pose[:, None, None] + range(6), self.jacobian.pose
+        columns, values, of_pose = np.empty(starts[-1], np.int64), np.empty(starts[-1]), first[:, :, None] + _POSE
+        columns[of_pose], values[of_pose] = tracks.pose[:, None, None] + _POSE, self.jacobian.pose
         for axis in range(2 if len(tracks.tail_columns) else 0):
             of_tail = ranges(first[:, axis] + 6, tails)
             columns[of_tail], values[of_tail] = tracks.tail_columns, self.jacobian.tail[:, axis]
@@ -96,7 +97,7 @@ class Rows:
     @property
     def surplus(self) -> int:
         """How many rows are left when the points are eliminated."""
-        return len(self) - np.count_nonzero(self.free)
+        return len(self) - int(self.free.sum())
 
     @cached_property
     def misclosure(self) -> np.ndarray:
@@ -132,7 +133,7 @@ class Rows:
         """The unknowns, rows and right-hand side of each track without its point, and of each plain row."""
         bounds = [*(2 * self.tracks.ray_starts).tolist(), *range(2 * len(self.rays) + 1, len(self) + 1)]
         free = self.free
-        for at, (first, end) in enumerate(zip(bounds, bounds[1:], strict=False)):
+        for at, (first, end) in enumerate(pairwise(bounds)):
             (unknowns, rows), rhs = self.dense(first, end), self.rhs[first:end]
             if at < len(free):
                 across = np.linalg.qr(self.basis[first:end, free[at]], mode="complete")[0][:, free[at].sum() :].T
@@ -165,7 +166,7 @@ class Functions:
 
 
 def functions(rows: Rows, unknowns: np.ndarray, j: np.ndarray, owner: np.ndarray, b: np.ndarray) -> Functions:
-    """Of j x + b T p, with j on `unknowns`, which hold those of `rows`. `owner` is p's place in `rows.points`, or -1."""
+    """Of j x + b T p, with j on `unknowns`, which hold those of `rows`. `owner` is p's place there, or -1."""
     g, local = j.copy(), np.zeros((len(j), len(j)))
     for at in np.unique(owner[owner >= 0]):
         own, (first, end) = np.flatnonzero(owner == at), rows.starts[at : at + 2]

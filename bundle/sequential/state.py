@@ -81,15 +81,15 @@ class State:
         if self.watch is not None and len(self.loose):
             self.watch.forget()
         elif self.watch is not None:
-            self.watch.follow(old, new, new.unknowns[self.uses[new.unknowns] == 0], self.cofactors)
+            self.watch.follow(old, new, self.uses, self.cofactors)
         self._tally(new, 1)
         self.triangle.admit(new.unknowns, len(self.uses))
         self.triangle.set_norms(new.unknowns, np.sqrt(self.squares[new.unknowns].clip(0)))
         norms = np.sqrt(self.squares[old.unknowns].clip(0))
         self._tally(old, -1)
         self.__dict__.pop("motions", None)
-        # New rows go in first, so that the old ones leave a system that is as strong as it can be. An unknown that loses
-        # its last row is held by one of its own until then, and is left with that alone.
+        # New rows go in first, so that the old ones leave a system that is as strong as it can be. An unknown that
+        # loses its last row is held by one of its own until then, and is left with that alone.
         leaving = self.uses[old.unknowns] == 0
         gone, self.squares[old.unknowns[leaving]] = old.unknowns[leaving], 0.0
         holding = [(gone, np.diag(norms[leaving]), np.zeros(len(gone)))]

@@ -28,8 +28,10 @@ class Watch:
         self._border(labels, cofactors)
         return self._part(labels)
 
-    def follow(self, old: Rows, new: Rows, fresh: np.ndarray, cofactors: Callable[[np.ndarray], np.ndarray]) -> None:
-        """`cofactors` answers as before the edit. `fresh` are the unknowns that no row has held so far."""
+    def follow(self, old: Rows, new: Rows, uses: np.ndarray, cofactors: Callable[[np.ndarray], np.ndarray]) -> None:
+        """`uses` counts the rows that hold each unknown. It and `cofactors` are as before the edit."""
+        fresh, counts = new.unknowns[uses[new.unknowns] == 0], np.bincount(old.matrix.indices)[old.unknowns]
+        gone = np.setdiff1d(old.unknowns[uses[old.unknowns] == counts], new.unknowns)
         touched = np.setdiff1d(np.union1d(old.unknowns, new.unknowns), fresh)
         self.steps += 1
         if len(self.labels) == 0 or len(old) + len(new) > _MOST_ROWS or self.steps > _MOST_STEPS:
@@ -44,9 +46,12 @@ class Watch:
         a, b, coordinates = _split(new, np.append(self.labels, fresh))
         q = recursion.added(self.q, a[:, : len(self.labels)], np.hstack([a[:, len(self.labels) :], b]))
         labels = np.concatenate([self.labels, fresh, coordinates])
-        if q is None or (q := recursion.deleted(q, *_split(old, labels)[:2])) is None:
+        (a, b, _), stays = _split(old, labels), ~np.isin(labels, gone)
+        if q is not None:
+            q = recursion.deleted(q[np.ix_(stays, stays)], a[:, stays], np.hstack([a[:, ~stays], b]))
+        if q is None:
             return self.forget()
-        self.labels, self.q = labels, q
+        self.labels, self.q = labels[stays], q
 
     def _part(self, labels: np.ndarray) -> np.ndarray:
         at = _places(self.labels, labels)

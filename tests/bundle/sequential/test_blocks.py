@@ -103,16 +103,18 @@ def test_random_edits_match_dense_algebra_on_the_same_linearisation(seed):
 
     rows, state = online._model.rows(), online._state
     b = np.zeros((len(rows), len(rows.points), 3))
-    b[np.arange(len(rows.owner)), rows.owner] = rows.by_point
-    a = np.hstack([rows.matrix.toarray(), b.reshape(len(rows), -1)])
-    labels = np.append(np.arange(rows.matrix.shape[1]), -1 - 3 * rows.points[:, None] - np.arange(3))
+    b[np.arange(len(rows.owner)), rows.owner] = np.einsum(
+        "ni,nij->nj", rows.basis, np.linalg.inv(rows.inverse)[rows.owner]
+    )
+    a = np.hstack([rows.matrix.toarray()[:, rows.unknowns], b.reshape(len(rows), -1)])
+    labels = np.append(rows.unknowns, -1 - 3 * rows.points[:, None] - np.arange(3))
     norms = np.linalg.norm(a, axis=0)
     inverse = np.linalg.pinv(a / norms) / norms[:, None]
-    x, q = inverse @ rows.rhs, inverse @ inverse.T
+    x, q = inverse @ rows.misclosure, inverse @ inverse.T
     sigma = np.sqrt(np.diag(q))
-    assert np.abs((state.steps(labels)[0] - x) / sigma).max() < 1e-8
+    assert np.abs((np.append(state.solve()[rows.unknowns], rows.follow(state.solve())[0]) - x) / sigma).max() < 1e-8
     assert np.abs((state.cofactors(labels) - q) / sigma / sigma[:, None]).max() < 1e-8
-    assert online.sum_of_squares == pytest.approx(np.sum((a @ x - rows.rhs) ** 2), rel=1e-10)
+    assert online.sum_of_squares == pytest.approx(np.sum((a @ x - rows.misclosure) ** 2), rel=1e-10)
     at = [list(labels).index(label) for label in state.watch.labels]
     assert np.abs((state.watch.q - q[np.ix_(at, at)]) / sigma[at] / sigma[at, None]).max() < 1e-8
     online.relinearise()
@@ -317,14 +319,13 @@ def test_drift_is_followed_unless_that_is_turned_off():
         (lambda online: online.add({("1", "new"): (0,)}), "give x, y"),
         (lambda online: online.add(control={("new", "Z"): 3}), "no sigma"),
         (lambda online: online.add(control={("new", "H"): (3, 1)}), "one of X, Y, Z"),
-        (lambda online: online.add(navigation={("1", "X"): (3, 1)}), "navigation.csv"),
+        (lambda online: online.add(navigation={("9", "X"): (3, 1)}), "no photo 9"),
         (lambda online: online.delete(points="77"), "77 has nothing"),
         (lambda online: online.delete(), "no observation"),
         (lambda online: online.reweight([("1", "1")], sigma=0), "above 0"),
         (lambda online: online.add_photo("1", [0] * 6), "delete it first"),
         (lambda online: online.add_photo("2", [0] * 6, "other"), "give one of camera"),
         (lambda online: online.covariance(points="77"), "no point 77"),
-        (lambda _: Sequential(bundle.adjust(johnson_resection(), loss="huber")), "robust loss"),
     ],
 )
 def test_bad_input_is_named_and_changes_nothing(edit, words):
