@@ -131,7 +131,7 @@ class Geometry:
         acted_on = self.columns | {Points.key: np.where(self.fixed, -1, self.columns[Points.key])}
         of_slots = np.concatenate([acted_on[kind.key].ravel() for kind in unknowns])
         self._of_points, self._pattern = acted_on[Points.key], Pattern(self.survey, of_slots, NOTHING, self.size)
-        self._no_plain_rows = sparse.csr_array((0, self.size)), np.zeros(0), NOTHING
+        self._no_rows = Rows(sparse.csr_array((0, self.size)), np.zeros(0), NOTHING)
         photos, kinds = np.arange(len(self.exposures.station)), [(one, one.in_rays) for one in unknowns]
         self._tails = tails_of(
             [Touched(own.of_photos(self.columns[kind.key], photos), own.first_slot) for kind, own in kinds if own]
@@ -169,9 +169,9 @@ class Geometry:
 
     def _rows(self, scope: Scope, trial: Trial | None) -> Rows:
         values = self.values if trial is None else trial.values
-        plain = self._of_survey(scope.survey, values) if len(scope.survey) else self._no_plain_rows
+        plain = self._of_survey(scope.survey, values) if len(scope.survey) else self._no_rows
         if len(points := scope.points[np.isfinite(self.points[scope.points, 0])]) == 0:
-            return Rows(*plain)
+            return plain
         tracks, rays, numbers, ties = self._seen(points, values, retaining=True)
         count, own = len(rays.form), slice(len(ties))
         places = np.zeros((count, 3))
@@ -179,14 +179,14 @@ class Geometry:
         places[own], rays.form[own] = (self.points[ties], self.form[ties]) if trial is None else trial[2:]
         room = np.empty(len(numbers)), Sums.blank(self.size, 0, 0), np.empty(OUT_SIZE)
         linearise(tracks, rays, places, Loss(), np.ones(count, bool), np.inf, jacobian, *room)
-        return Rows(*plain, tracks, jacobian, numbers, ties)
+        return replace(plain, tracks=tracks, jacobian=jacobian, rays=numbers, points=ties)
 
     def taking_part(self) -> np.ndarray:
         """A mask of the survey's rows. One that is in use waits for its station's first measurement, and its points."""
         survey, waits = self.survey, np.isnan(self.points[self.ledger.retained, 0])
         return self.ledger.in_use & np.append(self.measured, True)[survey.station] & ~(survey.points @ waits)
 
-    def _of_survey(self, rows: np.ndarray, values: Values) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
+    def _of_survey(self, rows: np.ndarray, values: Values) -> Rows:
         survey, in_use = self.survey, self.taking_part() & ~self.survey.fixed
         with np.errstate(invalid="ignore"):
             residuals, derivatives = survey.linearise(values)
@@ -194,11 +194,8 @@ class Geometry:
         decorrelation = blockwise(survey.correlated, in_use, inverse_root) if survey.correlated else None
         sigma, rows = np.where(in_use, survey.sigma, 1.0), rows[in_use[rows]]
         own = SurveyEquations(survey, self._pattern, residuals, derivatives, sigma, in_use, decorrelation, 1.0 * in_use)
-        return (
-            own.pattern.matrix(own.whitened(derivatives))[rows],
-            -own.whitened(residuals)[rows],
-            self.ledger.codes[rows],
-        )
+        matrix = own.pattern.matrix(own.whitened(derivatives))
+        return Rows(matrix[rows], -own.whitened(residuals)[rows], self.ledger.codes[rows])
 
     def _seen(self, points: np.ndarray, values: Values, retaining: bool = False) -> _Seen:
         """The rays in use of some points. If `retaining`, those of retained points come last, each as a track."""

@@ -95,7 +95,7 @@ class Ledger:
         return Ledger.of(survey, (self.keys[row] for row in np.flatnonzero(~self.in_use)))
 
     def edited(self, edit: Edit, point_names: list[str]) -> "Ledger":
-        changed, ledger = {key: own for key, own in edit.items() if own not in (None, self.get(key, True))}, self
+        changed, ledger = {key: own for key, own in edit.items() if own and own != self.get(key, True)}, self
         if changed:
             ledger = self.of_block(self._restated(changed, point_names), changed.keys() <= self.rows.keys())
         in_use = ledger.in_use.copy()
@@ -109,7 +109,7 @@ class Ledger:
         components = _on(block, kind).components(member)
         return kind.title, *name[: len(kind.names)], name[-1] if len(components) > 1 else components[0]
 
-    def _restated(self, changed: Edit, point_names: list[str]) -> Block:
+    def _restated(self, changed: dict[Key, Record], point_names: list[str]) -> Block:
         survey, block, cells = self.survey, self._with_points(point_names), dict[Observation, list[Any]]()
         members: dict[Key, int] = {}
         for key, record in changed.items():
@@ -121,9 +121,9 @@ class Ledger:
                     block, members[name] = self._member(block, kind, key[1:])
                 member = members[name]
                 component = _on(block, kind).components(member).index(key[-1])
-            cells.setdefault(kind, []).append(((member, component), np.multiply(record or (), kind.unit)))
+            cells.setdefault(kind, []).append(((member, component), np.multiply(record, kind.unit)))
         for kind, own in cells.items():
-            value, sigma = (array.copy() for array in _on(block, kind).stated[:2])  # type: ignore[union-attr]
+            value, sigma = (array.copy() for array in _on(block, kind).stated[:2])
             for at, record in own:
                 value[at], sigma[at] = record
             block = kind.restated(block, value, sigma)
