@@ -43,6 +43,18 @@ def one_point(online: bundle.Sequential, points: np.ndarray, factorisation: floa
     return spans.mean(axis=1).max() / factorisation
 
 
+def others(online: bundle.Sequential, block: bundle.Block, factorisation: float) -> None:
+    edits = {"a control point": "points", "the control of a point": "control", "a photo": "photos"}
+    for what, selector in edits.items():
+        names, times = block.photos.names if selector == "photos" else block.control.names, []
+        for name in names.take(np.linspace(0, len(names) - 1, 5).astype(int)):
+            times.append(seconds(partial(online.delete, **{selector: [name]})))
+            online.undo()
+        row(
+            f"delete {what}, median of 5", f"{1e3 * np.median(times):.0f} ms", f"{np.median(times) / factorisation:.2f}"
+        )
+
+
 def break_even(online: bundle.Sequential, points: np.ndarray, counts: list[int]) -> tuple[np.ndarray, int]:
     """Seconds to delete so many points by downdates and by starting anew, and from how many `delete` starts anew."""
     state, model, times = online._state, online._model, []
@@ -94,6 +106,7 @@ def main() -> int:
     ties = sorted(set(result.points["point"]) - set(block.control.names))
     points = np.random.default_rng(0).permutation(ties)[: min(10_000, len(ties) // 3)]
     share = one_point(online, points[:501], factorisation)  # enough to include a check of all points for drift
+    others(online, block, factorisation)
     counts = [count for count in (1, 10, 100, 300, 1000, 3000) if count <= len(points)]
     times, switch = break_even(online, points, counts)
     crossing = np.exp(np.interp(np.log(np.median(times[:, 1])), np.log(times[:, 0]), np.log(counts)))

@@ -285,7 +285,7 @@ class Sequential:
         """The rows that go with some observations, the places and names of theirs, and all weighted residuals."""
         scope: Any = self._model.scope(keys)
         rows = self._model.rows(scope)
-        return rows, *self._model.locate(keys, rows), rows.follow(self._state.solve(rows.unknowns))[1]
+        return rows, *self._model.locate(keys, rows), self._state.follow(rows)[2]
 
     def _qvv(self, rows: Rows, at: np.ndarray, mixing: sparse.csr_array | None) -> np.ndarray:
         """Of some rows, or of these rows of `mixing` times the rows."""

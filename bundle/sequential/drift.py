@@ -18,8 +18,7 @@ def drift(state: State, geometry: Geometry, scope: Scope) -> float:
     """The most that a residual of the linearised equations differs from the true one at the solution, in sigmas."""
     if len(rows := geometry.rows(scope)) == 0:
         return 0.0
-    x = state.solve(rows.unknowns)
-    steps, v = rows.follow(x)
+    x, steps, v = state.follow(rows)
     with np.errstate(all="ignore"):
         errors = np.abs(geometry.rows(scope, geometry.trial(rows, x, steps)).misclosure + v)
     return float(np.nan_to_num(errors, nan=np.inf).max(initial=0.0))

@@ -32,6 +32,7 @@ from bundle.sequential.rows import Rows
 
 NOTHING = np.zeros(0, np.int64)
 _SETTLED = 1e-6  # of a squared sigma: what a point that is placed may still gain by itself
+_LONG_STEP = 0.03  # of a point's distance from its first photo
 
 
 class Scope(NamedTuple):
@@ -143,10 +144,15 @@ class Geometry:
         return Values({**values, **{kind.key: kind.moved(values[kind.key], own) for kind, own in moving if own.any()}})
 
     def trial(self, rows: Rows, x: np.ndarray, steps: np.ndarray) -> Trial:
-        """After steps of the columns, and of the tie points of some rows. Far points are fitted there instead."""
-        values, form = self.moved(x), self.form[rows.points]
-        places = self.points[rows.points] + steps * (form == NEAR)[:, None]
-        if len(far := np.flatnonzero(form != NEAR)):
+        """After steps of the columns, and of the tie points of some rows. Far points are fitted there instead, and so
+        are those whose steps are long, which may be on their way to infinity.
+        """
+        values, form, places = self.moved(x), self.form[rows.points], self.points[rows.points]
+        photo = self.measurements.rays["photo"][rows.rays[rows.starts[:-1] // 2]]
+        sight = places - self.values[Stations][self.exposures.station[photo], :3]
+        is_long = (steps**2).sum(axis=1) > _LONG_STEP**2 * (sight**2).sum(axis=1)
+        places += steps * (form == NEAR)[:, None]
+        if len(far := np.flatnonzero((form != NEAR) | is_long)):
             seen, own, status = self._seen(rows.points[far], values), places[far], np.full(len(far), SOUND, np.int8)
             _fit_far(seen, own, status, np.arange(len(far)), on_the_way=True)
             places[far], form[far] = own, np.where(status == SOUND, seen.rays.form, form[far])

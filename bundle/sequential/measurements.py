@@ -79,7 +79,7 @@ class Measurements:
         self.rays[ray] = photo, point, record or self.rays["record"][ray], record is not None
 
     def table(self, rays: np.ndarray) -> Observations:
-        own = self.rays[rays]
+        own = self.rays.take(rays)
         photo, point, (ratio, correlation, sigma) = own["photo"].copy(), own["point"].copy(), own["record"][:, 2:].T
         rows = Observations(photo, point, own["record"][:, :2].copy(), sigma.copy())
         is_round = (ratio == 1).all() and not correlation.any()

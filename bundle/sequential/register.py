@@ -58,7 +58,7 @@ class Register:
             if self.get(key) is None:
                 mend = "check the names" if self.get(key, on_file=True) is None else "it is on file, so add it first"
                 raise InputError(f"{describe(key)} is not in the adjustment; {mend}")
-        for selector in self.selectors[1:]:
+        for selector in (one for one in self.selectors[1:] if one in named):
             for entry in self._names(selector, chosen[selector]):
                 if not (own := [key for key in self._expand(selector, entry) if self.get(key) is not None]):
                     raise InputError(f"{selector}: {entry} has nothing in the adjustment; check the name")
@@ -70,7 +70,7 @@ class Register:
         images = chosen["images"]
         for pair, values in with_values(images if isinstance(images, Mapping) else self._pairs(images)):
             pairs.append((self._image(pair), values))
-        for selector in self.selectors[1:]:
+        for selector in (one for one in self.selectors[1:] if one in named):
             own = chosen[selector]
             for entry, values in with_values(own if isinstance(own, Mapping) else self._names(selector, own)):
                 pairs += self._with_values(selector, entry, values)
@@ -155,9 +155,10 @@ class Register:
 
     def _names(self, selector: str, given: Any) -> Iterable[Any]:
         """A tuple is a list of names, unless it is one name of several parts."""
-        if isinstance(given, tuple) and selector in self.survey.selectors and all(type(part) is str for part in given):
+        if isinstance(given, tuple) and len(given) > 1 and all(type(part) is str for part in given):
             components = self._components(selector)
-            if len(given) > 1 and (not components or (len(given) == 2 and given[1] in components)):
+            is_one = not components or (len(given) == 2 and given[1] in components)
+            if is_one and selector in self.survey.selectors:
                 return [given]
         return [tuple(one) if isinstance(one, list) else one for one in listed(given)]
 

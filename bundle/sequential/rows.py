@@ -46,16 +46,15 @@ class Rows:
         """J, with its zeros."""
         if len(self.rays) == 0:
             return self.plain
-        tracks, tails = self.tracks, np.diff(self.tracks.tail_starts)
-        starts = offsets(np.append((6 + tails).repeat(2), np.diff(self.plain.indptr)))
-        first, end = starts[: 2 * len(tails)].reshape(-1, 2), starts[2 * len(tails)]
-        columns, values, of_pose = np.empty(starts[-1], np.int64), np.empty(starts[-1]), first[:, :, None] + _POSE
-        columns[of_pose], values[of_pose] = tracks.pose[:, None, None] + _POSE, self.jacobian.pose
-        for axis in range(2 if len(tracks.tail_columns) else 0):
-            of_tail = ranges(first[:, axis] + 6, tails)
-            columns[of_tail], values[of_tail] = tracks.tail_columns, self.jacobian.tail[:, axis]
-        columns[end:], values[end:] = self.plain.indices, self.plain.data
-        return sparse.csr_array((values, columns, starts), (len(self), self.plain.shape[1]))
+        tracks, plain, tails = self.tracks, self.plain, np.diff(self.tracks.tail_starts).repeat(2)
+        columns, values = (tracks.pose.repeat(2)[:, None] + _POSE).ravel(), self.jacobian.pose.ravel()
+        if len(tracks.tail_columns):
+            row, entries = np.arange(len(tails)).repeat(tails), ranges(tracks.tail_starts[:-1].repeat(2), tails)
+            columns = np.insert(columns, 6 * (row + 1), tracks.tail_columns[entries])
+            values = np.insert(values, 6 * (row + 1), self.jacobian.tail[entries, row % 2])
+        starts = np.concatenate([offsets(6 + tails), len(values) + plain.indptr[1:]])
+        arrays = np.concatenate([values, plain.data]), np.concatenate([columns, plain.indices]), starts
+        return sparse.csr_array(arrays, (len(self), plain.shape[1]))
 
     @cached_property
     def rhs(self) -> np.ndarray:
@@ -112,7 +111,7 @@ class Rows:
     def _spread(self, of_points: np.ndarray) -> np.ndarray:
         """The reverse: Q times such an array."""
         vector = np.zeros(len(self))
-        vector[: self.starts[-1]] = np.einsum("ni,ni->n", self.basis, of_points[self.owner])
+        vector[: self.starts[-1]] = np.einsum("ni,ni->n", self.basis, of_points.take(self.owner, axis=0))
         return vector
 
     def follow(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -34,7 +34,7 @@ class State:
         self._tally(rows, 1)
         self.triangle, self._flops = factor_anew(rows, node, np.sqrt(self.squares))
         self.factorizations += 1
-        self.__dict__.pop("motions", None)
+        self._forget()
         v = rows.follow(self.triangle.solve())[1]
         self.sum_of_squares = self._peak = float(v @ v)
         if self.watch is not None:
@@ -60,6 +60,18 @@ class State:
             self.triangle.admit(np.zeros(0, np.int64), len(self.uses))
         if not ((self._worth_updating(old, new) if update is None else update) and self._update(old, new)):
             self.anew()
+
+    def _forget(self) -> None:
+        """What was worked out from the triangle before it changed."""
+        self.__dict__.pop("motions", None)
+        self._followed: tuple[Rows, np.ndarray, np.ndarray, np.ndarray] | None = None
+
+    def follow(self, rows: Rows) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The steps of some rows' unknowns and of their tie points, and their weighted residuals."""
+        if self._followed is None or self._followed[0] is not rows:
+            x = self.solve(rows.unknowns)
+            self._followed = rows, x, *rows.follow(x)
+        return self._followed[1:]
 
     def _tally(self, rows: Rows, sign: int) -> None:
         np.add.at(self.uses, rows.matrix.indices, sign)
@@ -87,7 +99,7 @@ class State:
         self.triangle.set_norms(new.unknowns, np.sqrt(self.squares[new.unknowns].clip(0)))
         norms = np.sqrt(self.squares[old.unknowns].clip(0))
         self._tally(old, -1)
-        self.__dict__.pop("motions", None)
+        self._forget()
         # New rows go in first, so that the old ones leave a system that is as strong as it can be. An unknown that
         # loses its last row is held by one of its own until then, and is left with that alone.
         leaving = self.uses[old.unknowns] == 0

@@ -133,10 +133,10 @@ def test_the_weights_that_a_result_ended_with_are_kept(options):
 
 @pytest.mark.parametrize("film", [False, True])
 def test_a_value_that_is_given_again_gets_the_results_correction(film):
-    block = simulated(points_per_photo=150, navigation="positions", control_spacing=1, lever_arm=0.5)
+    block = simulated(points_per_photo=150, navigation="positions")
     across = block.observations.xy / (4000, 6000) - 1
     block = changed(block, "observations", xy=block.observations.xy + 4 * across * across[:, ::-1] ** 2)
-    block = changed(block, "navigation", lever_arm=(0.0, 0.0, 0.0))
+    block = changed(block, "navigation", position=block.navigation.position + np.array([3, 0, 0]))
     block = scanned(block)[0] if film else block
     online = Sequential(result := bundle.adjust(block))
     photo, raw = block.photos.names[1], measurements(block)

@@ -64,3 +64,12 @@ def test_far_points_stay_and_take_edits(base):
     assert_equals_the_batch(online)
     online.add(images={pair: measurements(block, 0, "0")[pair]})
     assert assert_equals_the_batch(online).sigma0 == approx(result.sigma0, rel=1e-6)
+
+
+def test_a_point_that_runs_off_becomes_a_far_point():
+    block = with_a_skyline(2.0)
+    online, rows = Sequential(bundle.adjust(block, blunders="report")), block.observations
+    for row in np.random.default_rng(0).permutation(len(rows))[:17]:
+        online.delete([(str(rows.photo[row]), str(rows.point[row]))])
+        assert online.converged
+    assert_equals_the_batch(online)
