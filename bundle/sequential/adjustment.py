@@ -139,7 +139,11 @@ class Sequential:
         return self._converged
 
     def watch(self, unknowns: Any = None, /, **named: Any) -> None:
-        """Keep the covariance of these unknowns, named as for `covariance`, current by recursion. No names end it."""
+        """Keep the covariance of these unknowns, named as for `covariance`, current by recursion. No names end it.
+
+        The matrix also holds up to 300 unknowns that edits have touched lately. It is read afresh whenever the factor
+        is made anew, and after every 1,000 edits.
+        """
         wanted = None if unknowns is None and not named else self._dense(self._estimates(unknowns, named))
         self._state.watch = None if wanted is None else Watch(wanted.labels)
 
