@@ -105,7 +105,7 @@ class Ledger:
     def new_key(self, selector: str, name: tuple[str, ...], point_names: list[str]) -> Key:
         """What a row would be called that is not on file yet."""
         kind = self._kind(selector, name)
-        block, member = self._member(self._with_points(point_names), kind, name)
+        block, member = self._member(self._with_points(point_names) if len(kind.names) > 1 else self.block, kind, name)
         components = _on(block, kind).components(member)
         return kind.title, *name[: len(kind.names)], name[-1] if len(components) > 1 else components[0]
 

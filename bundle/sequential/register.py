@@ -7,6 +7,7 @@ import numpy as np
 
 from blocks.errors import InputError
 from bundle.model.survey import Survey
+from bundle.model.unknowns.kind import XYZ
 from bundle.sequential.model import (
     Edit,
     Key,
@@ -91,7 +92,7 @@ class Register:
         if selector in self.survey.selectors and isinstance(entry, tuple) and len(keys) <= 1:
             return [(keys[0] if keys else self._new_key(selector, entry), listed(values))]
         if selector == "control" and not isinstance(entry, tuple) and len(values := listed(values)) == 6:
-            given = [(at, axis) for at, axis in enumerate("XYZ") if values[at] is not None]
+            given = [(at, axis) for at, axis in enumerate(XYZ) if values[at] is not None]
             return [(self._new_key(selector, (entry, axis)), values[at::3]) for at, axis in given]
         mend = "give (name, component): (value, sigma), or for control name: (X, Y, Z, and three sigmas)"
         raise InputError(f"{selector}: {entry} has the values {values!r}; {mend}")
@@ -99,6 +100,11 @@ class Register:
     def _new_key(self, selector: str, entry: tuple[Any, ...]) -> Key:
         if selector == "control":  # it may come before its point is measured
             self.point(str(entry[0]))
+        elif selector == "navigation" and entry[1] in XYZ and (time := self.ledger.block.photos.time) is not None:
+            flown = self.ledger.block.navigation
+            needs_times = flown.drift != "none" or flown.stretches or flown.lag or flown.estimate_lag
+            if needs_times and np.isnan(time[self.photo(entry[0])]):
+                raise InputError(f"photo {entry[0]} has no time, which a drift, a lag or a stretch needs; give it one")
         return self.ledger.new_key(selector, tuple(map(str, entry)), self.point_names)
 
     def _record(self, key: Key, values: Any) -> Record:

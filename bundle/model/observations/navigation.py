@@ -43,7 +43,4 @@ class Navigated(Observation):
             raise InputError(f"the block has no photo {name[0]}; check the name, or add the photo first")
         for other in block.photos.names.take(navigation.photo[station[navigation.photo] == station[photo]]):
             raise InputError(f"the station of photo {name[0]} has its navigation data under {other}; name that photo")
-        needs_times = navigation.drift != "none" or navigation.stretches or navigation.lag or navigation.estimate_lag
-        if needs_times and block.photos.time is not None and np.isnan(block.photos.time[photo]):
-            raise InputError(f"photo {name[0]} has no time, which a drift, a lag or a stretch needs; give it its time")
         return replace(block, navigation=with_row(navigation, len(navigation), photo=photo))

@@ -22,6 +22,7 @@ class Drift(Shift):
         block, strip, photos = self.setting.block, self.of_station, self.setting.selection.first_photo
         if self.grouping == "none":
             return np.zeros(len(strip))
-        time = times_or_places(block, photos, np.intersect1d(photos, block.navigation.photo))
+        positioned = block.navigation.photo[np.isfinite(block.navigation.position).any(axis=1)]
+        time = times_or_places(block, photos, np.intersect1d(photos, positioned))
         timed, time = np.isfinite(time), np.nan_to_num(time - np.nanmin(time))
         return time - (np.bincount(strip, time) / np.maximum(np.bincount(strip, timed), 1))[strip]

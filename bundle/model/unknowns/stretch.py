@@ -25,7 +25,7 @@ class Stretch(Shift):
         member = np.full(len(block.photos), len(stretches))
         if stretches:
             ends = block.photos.names.find(np.ravel(stretches))
-            photos = np.union1d(block.navigation.photo, ends)
+            photos = np.union1d(block.navigation.photo[np.isfinite(block.navigation.position).any(axis=1)], ends)
             order = photos[order_taken(block, photos)]
             place = np.zeros(len(block.photos), np.int64)
             place[order] = np.arange(len(order))

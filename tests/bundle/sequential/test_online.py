@@ -221,6 +221,16 @@ def test_a_journal_of_version_1_is_read(online):
     assert online("solution")[1].split() == ["A", "11.5000000", "B", "16.5000000"]
 
 
+def test_a_blocks_journal_of_version_1_gives_the_answers_that_it_gave(online):
+    bundle.write(yassa_block(), "block")
+    shutil.copy(Path(__file__).with_name("version-1-block.journal"), "block.journal")
+    status, out, _ = online("status\nsolution photo 2", "block")
+    assert (status, out.splitlines()[0]) == (0, "sigma0 1.01076, redundancy 13")
+    assert [float(line.split()[-1]) for line in out.splitlines()[1:4]] == pytest.approx(
+        [899.7380942, -900.2087406, 1523.4876934], abs=1e-5
+    )
+
+
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
