@@ -19,7 +19,7 @@ from bundle.sequential.block import BlockModel
 from bundle.sequential.linear import Linear
 from bundle.sequential.model import Edit, Estimates, Key, checked_sigma, describe, number
 from bundle.sequential.photos import NewPhoto
-from bundle.sequential.rows import Rows, of_rows
+from bundle.sequential.rows import Rows
 from bundle.sequential.state import State
 from bundle.sequential.watch import Watch
 
@@ -296,7 +296,7 @@ class Sequential:
         if len(at) > _MOST_ROWS:
             raise InputError(f"{len(at):,} observations are too many for one matrix; name at most {_MOST_ROWS:,}")
         if mixing is None:
-            return np.eye(len(at)) - self._state.gram(of_rows(rows, at))
+            return np.eye(len(at)) - self._state.hats(rows, at)
         mixed = np.unique(mixing[at].indices)
         shares = mixing[at][:, mixed].toarray()
         return shares @ self._qvv(rows, mixed, None) @ shares.T

@@ -153,34 +153,3 @@ def differing(old: Rows, new: Rows) -> tuple[Rows, Rows]:
         return replace(rows, plain=rows.plain[kept], plain_rhs=rows.plain_rhs[kept], codes=rows.codes[kept])
 
     return without(old, a[same]), without(new, b[same])
-
-
-@dataclass(frozen=True, eq=False)
-class Functions:
-    """Linear functions with the points eliminated. Their cofactors are g Σ gᵀ + local."""
-
-    unknowns: np.ndarray
-    g: np.ndarray
-    local: np.ndarray
-
-
-def functions(rows: Rows, unknowns: np.ndarray, j: np.ndarray, owner: np.ndarray, b: np.ndarray) -> Functions:
-    """Of j x + b T p, with j on `unknowns`, which hold those of `rows`. `owner` is p's place there, or -1."""
-    g, local = j.copy(), np.zeros((len(j), len(j)))
-    for at in np.unique(owner[owner >= 0]):
-        own, (first, end) = np.flatnonzero(owner == at), rows.starts[at : at + 2]
-        g[own] -= b[own] @ rows.basis[first:end].T @ rows.dense(first, end, unknowns)[1]
-        local[own[:, None], own] = b[own] @ b[own].T
-    return Functions(unknowns, g, local)
-
-
-def of_rows(rows: Rows, chosen: np.ndarray) -> Functions:
-    """The adjusted values of some rows."""
-    pointed = chosen < rows.starts[-1]
-    owner, b = np.full(len(chosen), -1), np.zeros((len(chosen), 3))
-    owner[pointed], b[pointed] = rows.owner[chosen[pointed]], rows.basis[chosen[pointed]]
-    lengths, j = np.diff(rows.matrix.indptr)[chosen], np.zeros((len(chosen), len(rows.unknowns)))
-    entries = ranges(rows.matrix.indptr[chosen], lengths)
-    columns = np.searchsorted(rows.unknowns, rows.matrix.indices[entries])
-    j[np.repeat(np.arange(len(chosen)), lengths), columns] = rows.matrix.data[entries]
-    return functions(rows, rows.unknowns, j, owner, b)

@@ -11,8 +11,9 @@ from bundle.sequential.block import BlockModel
 from bundle.sequential.geometry import Scope
 from bundle.sequential.linear import Linear
 from bundle.sequential.model import Edit, describe
-from bundle.sequential.rows import Functions, Rows, functions
+from bundle.sequential.rows import Rows
 from bundle.sequential.watch import Watch
+from ordering.plan import ranges
 
 # Seconds, as benchmarks/sequential.py measures them; only their ratios matter. With counts in place of a clock, the
 # same edits always take the same way.
@@ -185,7 +186,21 @@ class State:
         unknowns = np.union1d(rows.unknowns, labels[plain])
         j = np.zeros((len(labels), len(unknowns)))
         j[plain, np.searchsorted(unknowns, labels[plain])] = 1.0
-        return self.gram(functions(rows, unknowns, j, owner, inverse))
+        return self._of_functions(rows, unknowns, j, owner, inverse)
 
-    def gram(self, own: Functions) -> np.ndarray:
-        return self.triangle.gram(own.unknowns, own.g) + own.local
+    def hats(self, rows: Rows, chosen: np.ndarray) -> np.ndarray:
+        """The cofactors of the adjusted values of some rows."""
+        pointed, matrix = chosen < rows.starts[-1], rows.matrix
+        owner, b = np.full(len(chosen), -1), np.zeros((len(chosen), 3))
+        owner[pointed], b[pointed] = rows.owner[chosen[pointed]], rows.basis[chosen[pointed]]
+        lengths, j = np.diff(matrix.indptr)[chosen], np.zeros((len(chosen), len(rows.unknowns)))
+        entries = ranges(matrix.indptr[chosen], lengths)
+        j[np.arange(len(j)).repeat(lengths), rows.unknowns.searchsorted(matrix.indices[entries])] = matrix.data[entries]
+        return self._of_functions(rows, rows.unknowns, j, owner, b)
+
+    def _of_functions(self, rows: Rows, unknowns: np.ndarray, j: np.ndarray, owner: np.ndarray, b: np.ndarray) -> Any:
+        """The cofactors of j x + b T p. j is on `unknowns`, and `owner` is p's place in `rows.points`, or -1."""
+        for at in np.unique(owner[owner >= 0]):
+            first, end = rows.starts[at : at + 2]
+            j[owner == at] -= b[owner == at] @ rows.basis[first:end].T @ rows.dense(first, end, unknowns)[1]
+        return self.triangle.gram(unknowns, j) + b @ b.T * (owner == owner[:, None])
