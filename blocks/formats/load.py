@@ -6,7 +6,7 @@ from dataclasses import replace
 from importlib import import_module
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pyarrow as pa
@@ -16,7 +16,6 @@ from blocks.block import Block, Navigation
 from blocks.camera_settings import with_camera_settings
 from blocks.errors import InputError
 from blocks.formats.common.systems import known_system, stated_system
-from blocks.formats.photos.unmatched import Unmatched
 from blocks.formats.recognise import recognise
 from blocks.formats.sides import heights, merging
 from blocks.formats.sides.assumed import with_chosen_sigmas
@@ -31,6 +30,15 @@ Sigmas = float | Sequence[float]
 _OWN_FORMATS = ("folder", "hdf5")
 _PER_PARAMETER = 50  # measurements
 _FEWEST_TIE_POINTS = 30  # with fewer in a photo, start values are not found reliably
+
+
+@runtime_checkable
+class StandIn(Protocol):
+    """Takes the place of a path whose block has no measurements yet, so that its side files can be read."""
+
+    def __fspath__(self) -> str: ...
+
+    def block(self, reading: Reading) -> Block: ...
 
 
 def read(
@@ -104,7 +112,7 @@ def read(
         site_calibration      whether the control is on a site grid, to which the positions are to be tied
     """
     sigmas = {"control": sigma_control, "navigation": sigma_navigation, "attitude": sigma_attitude}
-    given: dict[str, Any] = {f"sigma_{name}": _pair(name, value) for name, value in sigmas.items() if value is not None}
+    given: dict[str, Any] = {f"sigma_{name}": sigma_pair(name, one) for name, one in sigmas.items() if one is not None}
     navigation_files = [file for file in _listed(navigation) if str(file).casefold() != "none"]
     orders = {"control": control_columns, "navigation": navigation_columns, "marks": marks_columns}
     systems = {"control": control_crs, "navigation": navigation_crs}
@@ -122,7 +130,7 @@ def read(
         orientation=None if orientation is None else Path(orientation),
         camera=None if camera is None else Path(camera),
         given=frozenset(name for name, value in sigmas.items() if value is not None),
-        sigma_image=None if sigma_image is None else _pair("image", sigma_image)[0],
+        sigma_image=None if sigma_image is None else sigma_pair("image", sigma_image)[0],
         tie_points=_tie_points(tie_points),
         geoid=None if geoid is None else Path(geoid),
         ellipsoidal=_ellipsoidal(ellipsoidal, geoid),
@@ -160,7 +168,7 @@ def read(
 
 
 def _recognised(path: File, reading: Reading) -> Block:
-    if isinstance(path, Unmatched):
+    if isinstance(path, StandIn):
         reading.source(Path(path))
         return path.block(reading)
     kind, found = recognise(Path(path))
@@ -212,7 +220,7 @@ def _table_system(kind: str, text: str) -> str:
     return crs
 
 
-def _pair(name: str, value: Any) -> tuple[float, float]:
+def sigma_pair(name: str, value: Any) -> tuple[float, float]:
     try:
         pair = np.broadcast_to(np.array(value.split(",") if isinstance(value, str) else value, float), 2)
         if ((pair >= (0 if name == "control" else 1 / limits.MAGNITUDE)) & (pair <= limits.MAGNITUDE)).all():

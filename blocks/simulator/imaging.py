@@ -81,7 +81,7 @@ def expose(s: Simulation, flight: Flight, camera: Camera, earth: Earth, head: np
 def trace(exposures: Exposures, plan: np.ndarray, tile: int | None = None) -> Rays:
     """`tile` is that of tie points, of which a rig's heads may measure only some."""
     s, lens = exposures.settings, exposures.lens
-    photo, point = _candidates(exposures, plan)
+    photo, point = within_rectangles(exposures.low, exposures.high, plan)
     if tile is not None and s.rig != "none":
         photo, point = _matched(exposures, photo, point, len(plan), tile)
     space = exposures.earth.space(plan)
@@ -128,9 +128,8 @@ def _matched(
     return photo[kept], point[kept]
 
 
-def _candidates(exposures: Exposures, plan: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def within_rectangles(low: np.ndarray, high: np.ndarray, plan: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The pairs of a photo and a point inside its rectangle."""
-    low, high = exposures.low, exposures.high
     near = (high >= plan[:, :2].min(0, initial=np.inf)) & (low <= plan[:, :2].max(0, initial=-np.inf))
     photos = np.flatnonzero(near.all(1))
     order = np.argsort(plan[:, 0])

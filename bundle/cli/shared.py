@@ -29,7 +29,7 @@ Threads = Annotated[int | None, Option(metavar="N", help="The default is all cor
 
 @contextmanager
 def opened(
-    path: Path,
+    path: "Path | Block",
     reading: dict[str, Any],
     destination: "Destination | None" = None,
     /,
@@ -39,6 +39,7 @@ def opened(
 ) -> Iterator[tuple["Block", "Workspace", "Journal"]]:
     """Read a block, with its measurements on disk if they are too many, and show the progress of what follows.
 
+    A block that has been read already may stand for its path.
     The findings are shown at the end. Without `warns`, the warnings are left to the caller, unless there is an error.
     """
     from bundle.execution.journal import Journal
@@ -50,7 +51,7 @@ def opened(
         workspace = Workspace(options, journal, destination=destination)
         try:
             with journal.phase("read", "Reading"):
-                block = workspace.read(path, reading)
+                block = workspace.read(path, reading) if isinstance(path, Path) else path
             yield block, workspace, journal
         except BaseException:
             workspace.close(failed=True)

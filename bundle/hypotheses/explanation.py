@@ -35,12 +35,14 @@ def _keys(effects: list[Effect]) -> list[str]:
     return [f"{one.name} {way} {one.subject}" for one in effects for way in range(len(one.ways))]
 
 
-def _candidates(problem: Problem, sizes: np.ndarray, residuals: np.ndarray) -> tuple[Beside, list[Effect]]:
+def _candidates(
+    problem: Problem, sizes: np.ndarray, residuals: np.ndarray, awaits_control: bool
+) -> tuple[Beside, list[Effect]]:
     """The last column is the survey's corrections so far."""
     lenses = lenses_of(problem)
     columns, effects = SurveyColumns(lenses.size), [] if has_gross_rays(problem) else list(of_cameras(problem, lenses))
     for kind, effects_of in ((Positions, of_navigation.of_positions), (Attitudes, of_navigation.of_attitudes)):
-        if len((series := Series(problem, kind)).rows):
+        if len((series := Series(problem, kind, awaits_control)).rows):
             effects += effects_of(series, columns, residuals)
     effects += of_single_rows.guessed_focal_lengths(problem, columns)
     effects += of_single_rows.poor_control(problem, columns)
@@ -53,29 +55,39 @@ def _padded(array: np.ndarray, length: int) -> np.ndarray:
     return np.pad(array, (0, length - len(array)))
 
 
+def hypotheses_of(effect: Effect) -> list[Hypothesis]:
+    return [Hypothesis(effect.columns, effect.on_columns @ root, prior) for prior, root in effect.ways]
+
+
 def explain(
-    problem: Problem, sizes: np.ndarray, residuals: np.ndarray, variance: float, earlier: Held
+    problem: Problem,
+    sizes: np.ndarray,
+    residuals: np.ndarray,
+    variance: float,
+    earlier: Held,
+    awaits_control: bool = False,
 ) -> "Explanation":
     """The factor must be that of the current equations, which need not have converged.
 
     `residuals` are the survey's, whitened, and `sizes` those of its standardised ones. They only say where to look.
     """
-    beside, effects = _candidates(problem, sizes, residuals)
+    beside, effects = _candidates(problem, sizes, residuals, awaits_control)
     whole, normal, pull = beside.products()
     applied = _padded(problem.weights.corrections.warps, len(pull))
     applied[-1] = 1.0
-    lengths = np.sqrt(np.where(whole.diagonal() > 0, whole.diagonal(), 1.0))
-    root = lengths[:, None] * _root(normal / lengths / lengths[:, None])  # rounding may have left it indefinite
+    root = root_of(normal, whole.diagonal())  # rounding may have left it indefinite
     products = Products(whole / variance, root @ root.T / variance, pull / variance)
-    ways = [Hypothesis(one.columns, one.on_columns @ root, prior) for one in effects for prior, root in one.ways]
+    ways = [hypothesis for one in effects for hypothesis in hypotheses_of(one)]
     start = frozenset((at, earlier[key]) for at, key in enumerate(_keys(effects)) if key in earlier)
     pool = Pool(products.normal, products.pull + products.normal @ applied, ways, start)
     return Explanation(beside, effects, products, pool, applied, variance)
 
 
-def _root(matrix: np.ndarray) -> np.ndarray:
-    sizes, axes = np.linalg.eigh(matrix)
-    return axes[:, sizes > 0] * np.sqrt(sizes[sizes > 0])
+def root_of(matrix: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """Of a symmetric matrix's positive part. It is scaled by `squares`, which are of the order of its diagonal."""
+    lengths = np.sqrt(np.where(squares > 0, squares, 1.0))
+    sizes, axes = np.linalg.eigh(matrix / lengths / lengths[:, None])
+    return lengths[:, None] * (axes[:, sizes > 0] * np.sqrt(sizes[sizes > 0]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,8 +190,7 @@ class Explanation:
     def doubt(self, sigma0: float) -> Moves:
         """A root of what the cofactors lack: the doubt within each likely explanation, and the scatter among them."""
         (whole, normal, _), moment = self.products, self.pool.second_moment(self.applied)
-        sizes = np.sqrt(np.where(moment.diagonal() > 0, moment.diagonal(), 1.0))
-        root = sizes[:, None] * _root(moment / sizes / sizes[:, None])
+        root = root_of(moment, moment.diagonal())
         moves = self.beside.moves(self._greatest(root, whole - normal) * np.sqrt(self.variance) / sigma0)
         return replace(moves, beside=replace(self.beside))  # which lets go of what it has cached
 

@@ -69,7 +69,7 @@ def _wander(series: Series, columns: SurveyColumns) -> Effect:
 
 def _shifts(series: Series, columns: SurveyColumns) -> Iterator[Effect]:
     stated, metre = series.problem.block.navigation.shift, _metre(series)
-    controlled = np.isfinite(series.problem.retained.surveyed).any(axis=0)
+    controlled = np.isfinite(series.problem.retained.surveyed).any(axis=0) | series.awaits_control
     ways = [(priors.SHARED_BY_CODE, np.diag(series.sigma))] * _is_of_code(series)
     ways += [(priors.BASE, metre[:, controlled])] * bool(controlled.any())
     ways += [(priors.HEIGHT_DATUM, metre[:, 2:])] * bool(controlled[2])

@@ -60,9 +60,14 @@ def blunders(problem: Problem, columns: SurveyColumns, sizes: np.ndarray) -> Ite
         yield Effect(Name.BLUNDER, subject, labels, numbers[own], np.eye(len(rows)), ways, rows=rows)
 
 
+def may_be_poor(coordinates: int) -> bool:
+    """Whether control of so many coordinates is doubted as a whole. For a single point that is a blunder."""
+    return 3 < coordinates <= _MOST_CONTROL
+
+
 def poor_control(problem: Problem, columns: SurveyColumns) -> Iterator[Effect]:
     rows = np.flatnonzero(problem.survey.mask(ControlPoints) & problem.now.survey.in_use)
-    if 3 < len(rows) <= _MOST_CONTROL:
+    if may_be_poor(len(rows)):
         way = priors.POOR_CONTROL, _sigmas(problem, rows)
         yield columns.effect(Name.POOR_CONTROL, _unit_columns(problem, rows), _labels(problem, rows), way)
 

@@ -25,6 +25,8 @@ class Series:
 
     problem: Problem
     kind: type[Navigated]
+    awaits_control: bool = False
+    """Whether control is yet to be added, against which an offset of the whole series would show."""
 
     @cached_property
     def rows(self) -> np.ndarray:

@@ -113,8 +113,8 @@ def _solved(store: Store, k: int, solve: Callable[..., None], y: np.ndarray) -> 
     """One of the `triangular` solutions, for each column of y."""
     fronts, factor = pick(Fronts, store.view(f"fronts-{k}")), store.view(f"factor-{k}")["factor"]
     columns, work = np.array(y.T, order="C"), np.empty(len(y))
-    for column in columns if len(factor) else ():
-        solve(fronts, factor, column, work)
+    for at in np.flatnonzero(columns.any(axis=1)).tolist() if len(factor) else ():
+        solve(fronts, factor, columns[at], work)
     return columns.T
 
 
@@ -193,16 +193,28 @@ class Beside:
 
     def moves(self, changes: np.ndarray) -> "Moves":
         """For each column of `changes`, which is a change of e. It comes after `products`."""
-        system, of_warps = self.problem.system, np.ascontiguousarray(changes[: self.lenses.size])
-        x, parts = np.empty((system.size, changes.shape[1])), system.tree.partitions
+        x = self._solve(lambda pivots: self._across[pivots] @ changes, changes[: self.lenses.size])
+        return Moves(self, changes, np.negative(x, out=x))
+
+    def _solve(self, own: Callable[[slice], np.ndarray], of_warps: np.ndarray) -> np.ndarray:
+        """Σ times right sides: their `own` rows for some pivots, plus the rays' AᵀC times `of_warps`."""
+        system = self.problem.system
+        x, parts = np.empty((system.size, of_warps.shape[1])), system.tree.partitions
 
         def done(k: int, rows: np.ndarray) -> None:
             x[parts[k].pivots] = rows
 
-        if changes.shape[1]:
-            self._walk_up(_forward, lambda pivots: self._across[pivots] @ changes, done, of_warps)
+        if of_warps.shape[1]:
+            self._walk_up(_forward, own, done, np.ascontiguousarray(of_warps))
             system.down(_backward, lambda k: (x[parts[k].columns], parts[k].pivot_count), done)
-        return Moves(self, changes, np.negative(x, out=x))
+        return x
+
+
+def solutions(problem: Problem, rows: sparse.csr_array) -> np.ndarray:
+    """Σ rowsᵀ, for many sparse rows in one walk up and one down."""
+    lenses = Lenses(np.zeros((len(problem.selection.photos), 0)), np.zeros((len(problem.selection.photos), 0)), 0)
+    beside, columns = Beside(problem, lenses, sparse.csc_array((len(problem.survey), 0))), sparse.csr_array(rows.T)
+    return beside._solve(lambda pivots: columns[pivots].toarray(), np.zeros((0, rows.shape[0])))
 
 
 class LocalMoves(NamedTuple):

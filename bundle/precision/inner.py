@@ -122,7 +122,7 @@ def of_photos(problem: Problem, defect: Defect) -> np.ndarray:
     return defect.rows(motions.of_poses(problem.photos.position), defect.part[problem.selection.photos])
 
 
-def _find_defect(problem: Problem, points: np.ndarray | None) -> Defect:
+def find_defect(problem: Problem, points: np.ndarray | None) -> Defect:
     """As many motions as the datum holds elements, but as they are at the adjusted values."""
     parts = datum.examine(problem.survey, problem.values, problem.in_use)
     own = [part.weakest(int(np.count_nonzero(~problem.movable[part.stations]))) for part in parts]
@@ -136,7 +136,7 @@ def inner_constraints(problem: Problem, points: np.ndarray | None, doubt: Moves 
     """Over these of the block's points, or all. None if the block has too many parts."""
     if problem.selection.parts.max() >= MOST_PARTS:
         return None
-    defect, system = _find_defect(problem, points), problem.system
+    defect, system = find_defect(problem, points), problem.system
     shares, normals, owns = zip(*problem.each(_reduce, lambda k: (defect,)), strict=True)
     reduced = np.stack([system.total(list(motion)) for motion in zip(*shares, strict=True)], axis=1)
     chosen = defect.chosen(problem.retained.point) & problem.weights.alive

@@ -58,6 +58,12 @@ def on_nodes(g: sparse.csr_array) -> Functions:
     return Functions(np.arange(count), np.full(count, -1), np.zeros((count, 3)), g, np.zeros(count), np.ones(count))
 
 
+def of_unknowns(problem: Problem, columns: np.ndarray) -> Functions:
+    """A unit row for each of these columns, and a zero row for -1, which is held."""
+    arrays = np.ones(np.count_nonzero(columns >= 0)), columns[columns >= 0], offsets(columns >= 0)
+    return on_nodes(sparse.csr_array(arrays, (len(columns), problem.system.size)))
+
+
 def of_survey_rows(problem: Problem, rows: np.ndarray) -> Functions:
     """Conditioned, as the tests take them."""
     tested, count = problem.now.survey.conditioned, len(rows)

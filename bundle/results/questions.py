@@ -24,7 +24,6 @@ from bundle.precision.queries import Functions
 from bundle.results.exposures import photo_columns
 from bundle.results.outcome import Outcome
 from bundle.results.tables import ORIENTATION
-from ordering.plan import offsets
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,12 +67,6 @@ class _Wanted(NamedTuple):
     """One in their part of the block."""
 
 
-def _unit_rows(problem: Problem, columns: np.ndarray) -> Functions:
-    """Of some unknowns; a zero row for -1, which is held."""
-    arrays = np.ones(np.count_nonzero(columns >= 0)), columns[columns >= 0], offsets(columns >= 0)
-    return queries.on_nodes(sparse.csr_array(arrays, (len(columns), problem.system.size)))
-
-
 def _photos(outcome: Outcome, names: list[str]) -> Iterable[_Wanted]:
     problem, selection = outcome.problem, outcome.problem.selection
     slot = selection.slot[_indices("photo", problem.block.photos.names, names)]
@@ -82,7 +75,7 @@ def _photos(outcome: Outcome, names: list[str]) -> Iterable[_Wanted]:
     to_user, moved = poses.user_derivatives(problem.frame, outcome.unit), motions.of_poses(poses.position)
     for at, (name, station) in enumerate(zip(names, selection.station[slot], strict=True)):
         labels: list[tuple[str, ...]] = [("photo", name, element) for element in ORIENTATION]
-        of_step = sparse.csr_array(by_unknowns[at]) @ _unit_rows(problem, columns[at]).g
+        of_step = sparse.csr_array(by_unknowns[at]) @ queries.of_unknowns(problem, columns[at]).g
         yield _Wanted(labels, queries.on_nodes(of_step), to_user[at], moved[at], station)
 
 
@@ -97,7 +90,9 @@ def _points(outcome: Outcome, names: list[str]) -> Iterable[_Wanted]:
         labels: list[tuple[str, ...]] = [("point", name, axis) for axis in "XYZ"]
         if at >= 0:
             station = problem.selection.station_of_retained[at]
-            yield _Wanted(labels, _unit_rows(problem, problem.columns[Points][at]), np.eye(3), moved[at], station)
+            yield _Wanted(
+                labels, queries.of_unknowns(problem, problem.columns[Points][at]), np.eye(3), moved[at], station
+            )
             continue
         own = tied.take(np.flatnonzero(tied.key == point))
         station = int(np.isin(problem.columns[Stations][:, 0], own.g.indices).argmax())
@@ -109,7 +104,7 @@ def _cameras(outcome: Outcome, names: list[str]) -> Iterable[_Wanted]:
     for at in _indices("camera", Names(problem.block.cameras), names):
         slots = problem.unknowns.slots(Cameras)[at][problem.unknowns[Cameras].free[at]]
         labels: list[tuple[str, ...]] = [element.name for element in problem.unknowns.elements(slots)]
-        functions = _unit_rows(problem, problem.columns.of_slot[slots])
+        functions = queries.of_unknowns(problem, problem.columns.of_slot[slots])
         yield _Wanted(labels, functions, np.eye(len(slots)), np.zeros((len(slots), 7)), 0)
 
 

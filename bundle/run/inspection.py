@@ -109,9 +109,7 @@ def diagnose(block: Block, workspace: Workspace, journal: Journal) -> None:
     inquest.begin(state)
     is_tried = len(block.navigation) > 0 or has_equal_heights(block.control)
     while (
-        amendment := planning.plan(state)
-        or (is_tried and (fit(state) or inquest.inquire(state)))
-        or _if_singular(state)
+        amendment := planning.plan(state) or (is_tried and (fit(state) or inquest.inquire(state))) or if_singular(state)
     ):
         state.amend(amendment)
     if is_tried and _shows_trouble(state):
@@ -127,7 +125,7 @@ def diagnose(block: Block, workspace: Workspace, journal: Journal) -> None:
     journal.say(*(entry.finding() for entry in explained(problem, aside)))
 
 
-def _if_singular(state: State) -> Amendment | None:
+def if_singular(state: State) -> Amendment | None:
     state.objective.factor()
     return None if state.objective.usable else recovery.leave_out_the_undetermined(state)
 

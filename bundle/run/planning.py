@@ -6,11 +6,12 @@ import numpy as np
 
 from bundle.causes import datum, focal_length, parts, weaknesses
 from bundle.causes.mounting import turned_boresights
-from bundle.errors import refusal
+from bundle.errors import AdjustmentError, refusal
 from bundle.findings import Severity
 from bundle.hypotheses import edits
 from bundle.hypotheses.descriptions import of_a_boresight
 from bundle.hypotheses.mends import Mend, mended
+from bundle.model.datum import minimal_constraints
 from bundle.model.unknowns.mounting import Boresight
 from bundle.run import preparation, starting
 from bundle.run.state import Amendment, State
@@ -34,7 +35,12 @@ def screened(state: State) -> preparation.Screened:
         chosen = preparation.screen(block, local, state.frame, task.left_out, state.workspace, journal)
         parts.refuse_a_remnant(chosen.survey)
         if not chosen.survey.setting.selection.free_network:
-            found = parts.judge_parts(chosen.survey, chosen.values, state.on_the_map)
+            try:
+                found = parts.judge_parts(chosen.survey, chosen.values, state.on_the_map)
+            except AdjustmentError:
+                if not state.awaits_control:
+                    raise
+                return replace(chosen, held=minimal_constraints(chosen.survey, chosen.values))
             if len(found.aside):  # each time there are fewer photos, so this ends
                 state.task = task.leaving_out({parts.NO_DATUM: found.aside})
                 return screened(state)

@@ -81,6 +81,8 @@ class State:
     """Of the plans that were given up."""
     likeliest: Held = field(default_factory=dict)
     """The last explanation, from which the search for the next begins."""
+    awaits_control: bool = False
+    """Whether control is yet to be planned. A datum that is lacking is then held, as that of a free network is."""
 
     # From the beginning on:
     block: Block = field(init=False)

@@ -78,5 +78,12 @@ def write(block: Block, path: Path, sigma: np.ndarray | None, blunders: Any) -> 
     return lost
 
 
+def write_layer(block: Block, layer: Layer, path: Path) -> list[str]:
+    """A layer of one's own in the block's system. Returns what was lost, as `write` does."""
+    lost = list[str]()
+    _collection(path, _features(layer, _locator(block, lost)))
+    return lost
+
+
 def _tagged(layer: str, features: Iterable[dict[str, Any]]) -> Iterator[dict[str, Any]]:
     return (feature | {"properties": {"layer": layer, **feature["properties"]}} for feature in features)

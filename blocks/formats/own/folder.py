@@ -78,7 +78,7 @@ def _assume_sigma_image(reading: Reading) -> None:
     reading.assume("block.toml gives no sigma_image, so 1 was assumed, in the measurements' unit.")
 
 
-def _read_photos(path: Path, settings: Settings, reading: Reading) -> Photos:
+def read_photos(path: Path, settings: Settings, reading: Reading) -> Photos:
     table = Table(path, columns.PHOTOS, reading)
     rows = table.read()
     if len(rows) == 0:
@@ -224,7 +224,7 @@ def read(path: Path, reading: Reading) -> Block:
     settings, tables = read_settings(path, reading), _tables(folder, reading)
     stored_sigma_image = settings.sigma_image
     settings = replace(settings, sigma_image=reading.sigma_image or stored_sigma_image)
-    photos = _read_photos(tables["photos"], settings, reading)
+    photos = read_photos(tables["photos"], settings, reading)
     try:
         validate_stretches(settings.navigation.stretches, photos.names)
     except InputError as error:
