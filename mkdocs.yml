@@ -51,6 +51,7 @@ nav:
       - docs/tutorial-tables.md
       - docs/formats.md
       - docs/python.md
+      - docs/planning.md
       - docs/stress.md
       - docs/studies.md
       - docs/large-blocks.md

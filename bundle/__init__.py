@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from blocks import Block, Camera, InputError, Offset, Rig, read, simulate, write
     from bundle.errors import AdjustmentError
     from bundle.linear import least_squares
+    from bundle.planning.planner import plan
     from bundle.run.adjustment import adjust
     from bundle.run.inspection import check, photo_graph, predict
     from bundle.run.result import Result
@@ -34,6 +35,7 @@ __all__ = [
     "check",
     "least_squares",
     "photo_graph",
+    "plan",
     "predict",
     "read",
     "simulate",
@@ -46,6 +48,7 @@ _HOMES = {
     "Sequential": "bundle.sequential",
     "adjust": "bundle.run.adjustment",
     "least_squares": "bundle.linear",
+    "plan": "bundle.planning.planner",
     **dict.fromkeys(("check", "photo_graph", "predict"), "bundle.run.inspection"),
     **dict.fromkeys(("Block", "Camera", "InputError", "Offset", "Rig", "read", "simulate", "write"), "blocks"),
 }

@@ -15,6 +15,7 @@ from bundle.cli.convert import convert
 from bundle.cli.mark import mark
 from bundle.cli.match import match
 from bundle.cli.online import online
+from bundle.cli.plan import plan
 from bundle.cli.simulate import simulate
 from bundle.cli.stress import stress
 from bundle.errors import AdjustmentError
@@ -30,6 +31,7 @@ app.command()(convert)
 app.command()(mark)
 app.command()(match)
 app.command()(online)
+app.command()(plan)
 app.command()(simulate)
 app.command()(stress)
 
