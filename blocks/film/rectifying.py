@@ -59,6 +59,11 @@ class Rectified:
     frame_from_scan: np.ndarray
     """(photos, 2, 3): from the given measurements to those of `block`, but for the distortion."""
 
+    @property
+    def to_scans(self) -> np.ndarray:
+        """(photos, 2, 2): from the axes of `block`'s measurements to those of the given ones."""
+        return np.linalg.inv(self.frame_from_scan[:, :, :2])
+
     def _rows(self, rows: Any) -> Observations:
         found = self.given.observations.take(rows)
         if len(self.given.fiducials):

@@ -233,7 +233,7 @@ def collect(
     problem: Problem, statistics: bool, inner: Inner | None, doubt: Moves | None, film: Rectified | None = None
 ) -> Collection:
     system, block = problem.system, problem.block
-    to_scans = np.linalg.inv(film.frame_from_scan[:, :, :2]) if film is not None and len(film.given.fiducials) else None
+    to_scans = film.to_scans if film is not None and len(film.given.fiducials) else None
     # In memory one bucket will do. Otherwise a bucket is what is held while a table is written.
     store, pieces = system.executor.store, {}
     rows = 2 * _ROWS if store.capacity is not None else 1 << 30

@@ -64,8 +64,8 @@ def as_adjusted(problem: Problem, film: Rectified | None) -> Block:
     for used, corrected, relative in problem.each(_as_used):
         xy[used], factors[used] = corrected, 1 / relative
     if film is not None:
-        own, to_scans = film.given.observations, np.linalg.inv(film.frame_from_scan[:, :, :2])
-        xy = own.xy[:] + np.einsum("nij,nj->ni", to_scans[own.photo[:]], xy - film.block.observations.xy[:])
+        own = film.given.observations
+        xy = own.xy[:] + np.einsum("nij,nj->ni", film.to_scans[own.photo[:]], xy - film.block.observations.xy[:])
     if weights.loss != SQUARES or len(weights.noise.factors):
         own = own.with_columns(["sigma"], block.sigma_image)
     scaled = {name: factors * column[:] for name, column in own.columns().items() if name.startswith("sigma")}

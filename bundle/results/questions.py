@@ -187,13 +187,17 @@ def _survey_rows(problem: Problem, selector: str, entry: Any) -> np.ndarray:
     return rows
 
 
-def qvv(problem: Problem, chosen: Named) -> Labelled:
+def qvv(outcome: Outcome, chosen: Named) -> Labelled:
     """Q_ll - A Σ Aᵀ in the observations' own units. A robust loss counts as a larger sigma."""
-    now, rows, rays = problem.now.survey, chosen.rows, chosen.rays
+    problem, colouring, rows, rays = outcome.problem, chosen.colouring, chosen.rows, chosen.rays
+    if outcome.film is not None:
+        photos = problem.block.photos.names.find(name[1] for name in chosen.names[: len(rays) : 2])
+        colouring = outcome.film.to_scans[photos] @ colouring
+    now = problem.now.survey
     scaled = sparse.diags_array(now.scale[rows] / now.sigma[rows]) @ problem.pattern.matrix(now.derivatives)[rows]
     functions = queries.join([rays, replace(queries.on_nodes(scaled), scale=now.scale[rows])], problem.system.size)
     own = block_diag(np.eye(len(rays)), now.correlation[rows][:, rows].toarray())
-    to_user = block_diag(*chosen.colouring, np.diag(now.sigma[rows] / problem.survey.unit[rows])) / functions.scale
+    to_user = block_diag(*colouring, np.diag(now.sigma[rows] / problem.survey.unit[rows])) / functions.scale
     return Labelled(to_user @ (own - functions.cofactors(problem)) @ to_user.T, chosen.names, chosen.names)
 
 

@@ -153,8 +153,8 @@ class Result(Tabulated):
         """
         from bundle.results import questions
 
-        problem, of_survey = self._open().problem, {"control": control, "navigation": navigation, **others}
-        return questions.qvv(problem, questions.named(problem, images, of_survey))
+        outcome, of_survey = self._open(), {"control": control, "navigation": navigation, **others}
+        return questions.qvv(outcome, questions.named(outcome.problem, images, of_survey))
 
     def f_test(
         self,

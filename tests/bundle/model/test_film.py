@@ -140,3 +140,11 @@ def test_a_scan_with_too_few_marks_is_refused(digital, rows, words):
     block, _ = scanned(digital)
     with pytest.raises(bundle.InputError, match=words):
         bundle.adjust(replace(block, fiducials=block.fiducials.take(np.arange(len(block.fiducials))[rows])))
+
+
+def test_qvv_is_along_the_axes_of_the_scans(digital):
+    (block, linear), plain = scanned(digital), bundle.adjust(digital, blunders="report")
+    row = np.flatnonzero(block.observations.photo == 1)[0]  # a photo that was scanned turned and mirrored
+    ray = [(block.photos.names[1], block.points.names[block.observations.point[row]])]
+    found = bundle.adjust(block, blunders="report").qvv(images=ray).matrix
+    assert found == approx(linear[1] @ plain.qvv(images=ray).matrix @ linear[1].T, abs=1e-6)
