@@ -13,7 +13,7 @@ import numpy as np
 from blocks.block import Block
 from blocks.formats.common.photo_names import PhotoFinder
 from blocks.formats.photos.folder import image_names, reason_of
-from blocks.formats.photos.tags import DAMAGE, opened_image, stored_pixels
+from blocks.formats.photos.tags import DAMAGE, opened_image, stored_pixels, viewable
 from blocks.matching import store
 from blocks.names import Names
 from blocks.reading import Reading
@@ -77,23 +77,13 @@ def _layers(file: Path, views: list[View]) -> list[Layer]:
     if not views:
         return []
     with opened_image(file) as opened:
-        image, sight = _viewable(stored_pixels(opened)), views[0].sight
+        image, sight = viewable(stored_pixels(opened)), views[0].sight
     size = sight.size if sight.frame_from_scan is None else np.array(image.size, float)
     whole, boxes = (0, 0, int(size[0]), int(size[1])), [_box(view, size) for view in views]
     blur = float(size.max() / OVERVIEW)
     if size.prod() <= size.prod() / blur**2 + sum(width * height for _, _, width, height in boxes):
         return [_layer(image, size, whole)]
     return [_layer(image, size, whole, blur), *(_layer(image, size, box) for box in boxes)]
-
-
-def _viewable(image: Any) -> Any:
-    """With 8 bits a colour. The 16 of a thermal or multispectral image are stretched over its own range."""
-    from PIL import Image
-
-    if image.mode[0] in "IF":
-        values = np.asarray(image, float)
-        image = Image.fromarray((255 * (values - values.min()) / (np.ptp(values) or 1)).astype(np.uint8))
-    return image.convert("RGB")
 
 
 def cut(

@@ -1,4 +1,4 @@
-"""A chart with two axes, written as SVG. Matplotlib would more than double the time of a small run."""
+"""A chart with two axes, written as SVG. Matplotlib takes 1.4 s for as many bare figures, nearly a small run."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -154,7 +154,7 @@ class Chart:
     def dots(self, pixels: np.ndarray, colour: str, size: float) -> None:
         """Many small marks. Those that fall on one another are written once."""
         if len(spots := np.unique(np.round(pixels[self.inside(pixels)]) @ np.array([1, 1j]))):
-            data = "".join(f"M{z.real:g} {z.imag:g}h0" for z in spots.tolist())
+            data = "M%d %dh0" * len(spots) % tuple(np.c_[spots.real, spots.imag].astype(int).ravel().tolist())
             self.parts.append(tag("path", d=data, stroke=colour, stroke_width=float(size), stroke_linecap="round"))
 
     def cells(self, pixels: np.ndarray, colours: np.ndarray, side: float) -> None:
@@ -295,8 +295,9 @@ def _path_data(lines: Iterable[np.ndarray], close: bool = False) -> str:
     """Thousands of lines need no tenths of a pixel."""
     lines = list(lines)
     each = "%.1f " if len(lines) < 2000 else "%.0f "
-    pattern = "".join(f"M{(each * line.size)[:-1]}{'z' * close}" for line in lines)
-    return pattern % tuple(np.concatenate(lines, axis=None).tolist()) if lines else ""
+    sizes = [line.size for line in lines]
+    patterns = {size: f"M{(each * size)[:-1]}{'z' * close}" for size in set(sizes)}
+    return "".join(map(patterns.__getitem__, sizes)) % tuple(np.concatenate(lines, axis=None).tolist()) if sizes else ""
 
 
 def _arrow_lines(starts: np.ndarray, steps: np.ndarray) -> list[np.ndarray]:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from blocks.formats.photos.tags import DAMAGE, opened_image, stored_pixels
+from blocks.formats.photos.tags import DAMAGE, opened_image, stored_pixels, viewable
 from blocks.matching import store
 from bundle.report.facts import Facts
 
@@ -71,14 +71,11 @@ def doubted_marks(facts: Facts) -> list[Crop]:
 
 
 def _cut(image: Any, corners: np.ndarray) -> str:
-    """The corners may lie between pixels and outside the image. More than 8 bits are stretched over the cut's range."""
+    """The corners may lie between pixels and outside the image."""
     from PIL import Image
 
     origin = np.floor(corners[0])
-    cut = image.crop((*origin, *np.ceil(corners[1])))
-    if cut.mode[0] in "IF":
-        values = np.asarray(cut, float)
-        cut = Image.fromarray((255 * (values - values.min()) / (np.ptp(values) or 1)).astype(np.uint8))
-    cut = cut.convert("RGB").resize((_SHOWN_SIDE,) * 2, Image.Resampling.BICUBIC, tuple((corners - origin).flat))
+    cut = viewable(image.crop((*origin, *np.ceil(corners[1]))))
+    cut = cut.resize((_SHOWN_SIDE,) * 2, Image.Resampling.BICUBIC, tuple((corners - origin).flat))
     cut.save(stream := io.BytesIO(), "JPEG", quality=80)
     return "data:image/jpeg;base64," + base64.b64encode(stream.getvalue()).decode()

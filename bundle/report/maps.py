@@ -1,7 +1,5 @@
 """The figures that show the block from above."""
 
-from typing import Any
-
 import numpy as np
 
 from bundle.noise.model import POWER, leniency_of
@@ -41,8 +39,7 @@ def _strip_lines(chart: Chart, facts: Facts, colour: str) -> None:
     chart.entries += [(Mark("line", colour), "strip")] * bool(facts.scene.strips)
 
 
-def _surveyed(chart: Chart, facts: Facts, checks: bool = True, named: Any = False) -> None:
-    """`named` is a mask of those that get a label."""
+def _surveyed(chart: Chart, facts: Facts, checks: bool = True) -> None:
     pixels, names = chart.at(facts.scene.surveyed), facts.result.control["point"]
     height_only = ~facts.check & np.isnan(facts.errors[:, :2]).all(axis=1)
     kinds = [
@@ -56,9 +53,11 @@ def _surveyed(chart: Chart, facts: Facts, checks: bool = True, named: Any = Fals
         elif own.any():
             chart.dots(pixels[own], mark.colour, 2.6 if len(pixels) < 2000 else 1.6)
             chart.entries.append((Mark("dot", mark.colour), meaning))
-    if len(names) <= _MOST_LABELS:
-        own = (~facts.check | checks) & named
-        chart.labels(pixels[own], names[own].tolist())
+
+
+def _name_surveyed(chart: Chart, facts: Facts, own: np.ndarray) -> None:
+    if len(own) <= _MOST_LABELS:
+        chart.labels(chart.at(facts.scene.surveyed[own]), facts.result.control["point"][own].tolist())
 
 
 def block_map(facts: Facts) -> Chart:
@@ -79,7 +78,8 @@ def block_map(facts: Facts) -> Chart:
     if len(pixels) <= _MOST_PHOTOS or not scene.strips:
         chart.dots(pixels, BLUE, 5 if len(pixels) <= 200 else 2.4)
         chart.entries.append((Mark("dot", BLUE), "photo"))
-    _surveyed(chart, facts, named=True)
+    _surveyed(chart, facts)
+    _name_surveyed(chart, facts, np.ones(len(scene.surveyed), bool))
     if len(pixels) <= 12:
         chart.labels(pixels, facts.result.photos["photo"].tolist())
     elif len(scene.strips) <= 12 and facts.block.photos.strip is not None:
@@ -105,10 +105,11 @@ def vector_map(facts: Facts, errors: np.ndarray, in_the_plane: bool) -> Chart | 
         starts, steps = chart.at(facts.scene.surveyed[drawn]), scale * vectors[drawn] * (1, -1)
         chart.arrows(starts, steps, colour)
         heads[drawn[0]] = starts[:1] + steps[:1]
+    _surveyed(chart, facts, has_checks)
     chart.keep_clear(chart.at(facts.scene.surveyed[:MOST_SYMBOLS]))
     for row, head in heads.items():
         chart.labels(head, [names[row]], f": {number(lengths[row], 2)} {unit}")
-    _surveyed(chart, facts, has_checks, named=~np.isin(np.arange(len(names)), list(heads)))
+    _name_surveyed(chart, facts, (~facts.check | has_checks) & ~np.isin(np.arange(len(names)), list(heads)))
     return chart
 
 

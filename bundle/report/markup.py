@@ -3,14 +3,16 @@
 import base64
 import hashlib
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from functools import cache
 from html import escape
 from math import floor, isfinite, log10
 from pathlib import Path
 from typing import Any
 
+import jinja2
 import numpy as np
-from jinja2 import Environment, FileSystemLoader, StrictUndefined
+from jinja2 import Environment, FileSystemBytecodeCache, FileSystemLoader, StrictUndefined
 from markupsafe import Markup as Html
 
 from bundle.wording import counted, in_words
@@ -21,12 +23,21 @@ _TEMPLATES = Path(__file__).with_name("templates")
 listed = in_words
 
 
+class _Compiled(FileSystemBytecodeCache):
+    """Compiling the templates takes half a second, so they are kept beside Python's compiled files, if possible."""
+
+    def dump_bytecode(self, bucket: Any) -> None:
+        with suppress(OSError):
+            super().dump_bytecode(bucket)
+
+
 @cache
 def templates() -> Environment:
     made = Environment(
         loader=FileSystemLoader(_TEMPLATES),
         autoescape=True,
         undefined=StrictUndefined,
+        bytecode_cache=_Compiled(str(_TEMPLATES.with_name("__pycache__")), f"%s.jinja-{jinja2.__version__}"),
     )
     filters: tuple[Any, ...] = (
         counted,

@@ -156,7 +156,8 @@ class CheckPoints:
             each = in_words([f"{figure(means[at], True)} {self.units[at]} in {'XYZ'[at]}" for at in biased])
             yield f"The mean error is over a quarter of the class, so its cause should be sought: {each}."
         if len(names := self.names[(np.abs(self.errors) > _BLUNDER * of_axes).any(axis=1)].tolist()):
-            yield f"An error of over three times the class counts as a blunder: {first_few(names, _NAMED)}."
+            listing = first_few(names, _NAMED)
+            yield f"Check points off by over three times the class, which counts as a blunder: {listing}."
         tested = {key: figures["survey_rmse"][key] for key in "HV" if figures["rmse"][key] is not None}
         if unknown := [_DIRECTIONS[key] for key, survey in tested.items() if survey is None]:
             yield f"The error of the check points' own survey is not stated {in_words(unknown)}, and is left out."

@@ -134,6 +134,16 @@ def stored_pixels(image: Any) -> Any:
     return image.transpose(Transpose[_TURNS_BACK[orientation]]) if orientation in _TURNS_BACK else image
 
 
+def viewable(image: Any) -> Any:
+    """With 8 bits a colour. The 16 of a thermal or multispectral image are stretched over its own range."""
+    from PIL import Image
+
+    if image.mode[0] in "IF":
+        values = np.asarray(image, float)
+        image = Image.fromarray((255 * (values - values.min()) / (np.ptp(values) or 1)).astype(np.uint8))
+    return image.convert("RGB")
+
+
 def _exif(image: Any) -> dict[str, Any]:
     from PIL.ExifTags import GPS, IFD, Base
 

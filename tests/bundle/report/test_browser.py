@@ -12,7 +12,6 @@ from bundle.report.marks import RAMP
 from bundle.studies.batch import run_study
 from bundle.studies.study import read_study
 
-QUIET = "--disable-gpu --disable-quic --disable-background-networking --disable-component-update --disable-sync"
 FAULTS = """() => {
   const faults = [], page = document.documentElement;
   if (page.scrollWidth > page.clientWidth) faults.push("the page is wider than its window");
@@ -41,17 +40,6 @@ FAULTS = """() => {
   }
   return faults;
 }"""
-
-
-@pytest.fixture(scope="module")
-def browser():
-    playwright = pytest.importorskip("playwright.sync_api", reason="the browser test needs playwright")
-    if (chromium := shutil.which("chromium") or shutil.which("chromium-browser")) is None:
-        pytest.skip("the browser test needs chromium on PATH")
-    with playwright.sync_playwright() as driver:
-        launched = driver.chromium.launch(executable_path=chromium, args=QUIET.split())
-        yield launched
-        launched.close()
 
 
 def read(browser, file, figures=8):
