@@ -10,7 +10,7 @@ from bundle.report.facts import Facts
 from bundle.report.marks import BLUE, GREY, INK, RAMP, RED, SKY, Mark
 from bundle.report.markup import number, tag
 
-MOST_FOOTPRINTS, _MOST_LABELS, MOST_SYMBOLS, _MOST_PHOTOS = 300, 60, 400, 3000
+MOST_FOOTPRINTS, _MOST_LABELS, MOST_SYMBOLS, _MOST_PHOTOS = 300, 40, 400, 3000
 _FAINT = "#c9d0d8"
 
 

@@ -149,6 +149,7 @@ def test_a_block_with_no_redundancy_claims_no_test(report, tmp_path):
 def test_the_false_alarms_of_a_clean_block_are_put_down_to_chance(report):
     result, page = report(bundle.simulate(strips=4, photos_per_strip=8)[0], blunders="report", critical=3)
     expected = int(re.search(r"chance alone makes about (\d+) measurements", page.text)[1])
+    assert f"kept as you asked: {result.summary['reported']} observations" in page.text
     assert expected == pytest.approx(0.0027 * 2 * len(result.residuals), abs=1)
     assert 0.5 * expected < len(set(result.blunders["group"])) < 1.5 * expected
 
