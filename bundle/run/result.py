@@ -21,7 +21,6 @@ from bundle.factor import rank
 from bundle.findings import Code, Finding, Severity
 from bundle.hypotheses.descriptions import Mended, totals
 from bundle.hypotheses.mends import mended
-from bundle.model.losses import TAIL
 from bundle.molnar.snooping import Snoop
 from bundle.noise.components import Component, global_test, variance_components
 from bundle.noise.model import Limits, learned
@@ -339,13 +338,6 @@ def _why_it_stopped(state: State) -> str:
     return state.ending.value + after * (state.ending is Ending.TOO_SLOW and not state.task.keep_all)
 
 
-def _estimated_groups(state: State, components: list[Component]) -> list[str]:
-    """Those whose weights come from their own residuals, which then cannot test them."""
-    weights = state.problem.weights
-    has_own_noise = weights.loss == TAIL or len(weights.noise.factors) > 0
-    return [one.group for one in components if one.sigma_factor != 1 or (one.kind is None and has_own_noise)]
-
-
 def _details(state: State, outcome: Outcome, blunders: Table, components: list[Component]) -> dict[str, Any]:
     problem, tests, now = state.problem, outcome.tests, state.problem.now
     removed = Counter(blunders["kind"][blunders["action"] == "removed"])
@@ -359,7 +351,7 @@ def _details(state: State, outcome: Outcome, blunders: Table, components: list[C
         "measurements": now.rays,
         "datum": of_free_network if problem.selection.free_network else "control and navigation",
         "datum_defect": int(problem.held.sum()),
-        "global_test": test and test | {"estimated": _estimated_groups(state, components)},
+        "global_test": test and test | {"estimated": [one.group for one in components if one.sigma_factor != 1]},
         "robust_sigma0": None if tests is None else tests.sigma0,
         "noise": noise_model(problem),
         "rounds": state.elimination.rounds,
