@@ -23,7 +23,7 @@ from bundle.run.options import Options
 from bundle.run.workspace import Workspace
 from bundle.stress.nonzeros import count_nonzeros
 from storage import parse_size
-from storage.budget import format_size
+from storage.budget import format_size, resident_memory
 
 COLUMNS: dict[str, type] = {
     **dict.fromkeys(("ordering", "solver", "memory", "status", "chosen_ordering"), str),
@@ -131,14 +131,16 @@ def _run(stress: Stress, options: dict[str, Any], name: str) -> dict[str, Any]:
 
 def trials(stress: Stress, block: Block, predict_only: bool) -> Iterator[tuple[dict[str, Any], Prediction]]:
     """A row for each combination. The distance is from the first Householder solution, in its standard deviations."""
-    reference = None
+    reference, at_first = None, resident_memory()
     for solver in sorted(stress.solvers, key=lambda name: name != "householder"):
         for label, ordering in stress.orderings.items():
             options = stress.options | {"solver": solver, "ordering": ordering}
-            prediction = predict(block, **options)
+            # A prediction counts this process, but what that has gained by planning and drawing is no part of a run.
+            gained, prediction = resident_memory() - at_first, predict(block, **options)
+            least, in_memory = prediction.least_memory_bytes - gained, prediction.peak_memory_bytes - gained
             seconds = 2 * prediction.flops / _RATES[solver] + _PER_MEASUREMENT * len(block.observations)
             for cap in stress.caps:
-                memory = min(prediction.peak_memory_bytes, parse_size(cap or 1e30))
+                memory = min(in_memory, parse_size(cap or 1e30))
                 row: dict[str, Any] = dict.fromkeys(COLUMNS, np.nan) | {
                     "ordering": label,
                     "solver": solver,
@@ -150,10 +152,10 @@ def trials(stress: Stress, block: Block, predict_only: bool) -> Iterator[tuple[d
                     "predicted_flops": prediction.flops,
                     "largest_front": prediction.largest_front,
                     "predicted_seconds": seconds,
-                    "predicted_memory_bytes": max(memory, prediction.least_memory_bytes),
+                    "predicted_memory_bytes": max(memory, least),
                 }
-                if memory < prediction.least_memory_bytes:
-                    row["status"] = f"skipped: needs a cap of {format_size(prediction.least_memory_bytes)}"
+                if memory < least:
+                    row["status"] = f"skipped: needs a cap of {format_size(least)}"
                 elif memory > stress.memory_limit:
                     row["status"] = "skipped: over the memory limit"
                 elif seconds > stress.time_limit:

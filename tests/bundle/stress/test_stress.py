@@ -82,6 +82,15 @@ def test_nothing_runs_that_is_only_predicted_or_over_a_limit(block, tmp_path):
         assert np.all([word in row["status"] and not row["seconds"] for row in rows]) and len(rows) == 2
 
 
+def test_what_the_command_itself_has_taken_meanwhile_is_not_charged_to_later_rows(block, tmp_path, monkeypatch):
+    taken = [10**8]
+    for module in ("bundle.run.inspection", "bundle.stress.trials"):
+        monkeypatch.setattr(f"{module}.resident_memory", lambda: sum(taken))
+    monkeypatch.setattr("bundle.stress.pictures.draw_sparsity", lambda *_: taken.append(10**9))
+    assert run("stress", block, "-o", tmp_path / "out", "--predict", "--ordering", "rcm", "--memory", "600MB") == 0
+    assert [row["status"] for row in rows_of(tmp_path / "out/stress.csv")] == ["predicted"] * 2 and len(taken) == 2
+
+
 OWN = """
 def west_to_east(graph):
     return sorted(graph, key=lambda photo: graph.nodes[photo]["position"][0])
