@@ -57,15 +57,15 @@ def capped_reading(path, cap):
             has_begun |= bool(readers)
             most = max(most, sum(one.memory_info().rss for one in (process, *readers)))
         time.sleep(0.002)
-    with contextlib.suppress(subprocess.TimeoutExpired):
-        process.wait(2)
+    with contextlib.suppress(psutil.TimeoutExpired):
+        process.wait(5)  # for the message of a refusal
     with contextlib.suppress(psutil.NoSuchProcess):
         process.terminate()
     return b"too small to read" in process.communicate()[1], most
 
 
 def reading(folder):
-    block, caps = bundle.simulate(**SHAPES["aerial"], start="all")[0], (450_000_000, 550_000_000, 800_000_000)
+    block, caps = bundle.simulate(**SHAPES["aerial"], start="all")[0], (500_000_000, 800_000_000)
     header("2,000 photos", *(f"under {megabytes(cap)} MB" for cap in caps))
     for format, name in {"bal": "b.bal", "colmap": "colmap", "opensfm": "opensfm", "blocksexchange": "b.xml"}.items():
         if not (folder / name).exists():
