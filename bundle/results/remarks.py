@@ -16,6 +16,7 @@ from bundle.model.unknowns.camera import Cameras
 from bundle.model.unknowns.point import Points
 from bundle.results.outcome import Outcome
 from bundle.results.table import Table
+from bundle.results.weak_points import weak_points
 from bundle.wording import counted, figure, first_few, length_units
 
 _CHECK_THE_SURVEY = "Check the survey of those points, and their marks in the photos."
@@ -45,6 +46,7 @@ def remarks(outcome: Outcome, blunders: Table, correlations: Table, eliminating:
     if outcome.tests is not None:
         yield from _blunders(outcome, blunders, eliminating)
         yield from _correlations(outcome, correlations)
+        yield from weak_points(outcome.collection)
     yield from undeclared_rigs(outcome.problem.block, outcome.problem.selection.photos, outcome.problem.photos)
 
 

@@ -32,6 +32,7 @@ def test_the_points_with_a_tiny_base_are_named_and_no_others(control):
     assert max(bases[name] for name in finding.subjects) < 50
     assert finding.subjects[0] == result.points["point"][np.nanargmax(result.points["sigma_Z"])]
     assert set(result.points["point"][weak_among(result.points)]) == set(finding.subjects)
+    assert finding.shown() in result.findings
 
 
 def test_buckets_and_a_sample_name_the_same_points(monkeypatch):

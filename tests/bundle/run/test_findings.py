@@ -142,6 +142,5 @@ def test_a_mend_is_shown_once_even_if_no_option_states_it(sound, tmp_path):
 
 
 def test_the_manual_lists_every_code_and_severity():
-    docs = Path(__file__).parents[3] / "docs"
-    manual = "".join((docs / page).read_text("utf-8") for page in ("results.md", "diagnosis.md"))
+    manual = (Path(__file__).parents[3] / "docs" / "results.md").read_text("utf-8")
     assert [name for name in (*Code, *Severity) if f"`{name}`" not in manual] == []
