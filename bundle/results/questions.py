@@ -31,7 +31,7 @@ class Labelled:
     """A matrix whose rows and columns have names, such as ("photo", "8811", "omega")."""
 
     matrix: Any
-    """A numpy array, or a `scipy.sparse` one for the design matrix."""
+    """A numpy array, or a `scipy.sparse` one for the design matrix and the factor."""
     rows: list[tuple[str, ...]]
     """The name of each row."""
     columns: list[tuple[str, ...]]

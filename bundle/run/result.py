@@ -126,6 +126,16 @@ class Result(Tabulated):
 
         return design_matrix(self._open(needs_statistics=False).problem)
 
+    def factor(self) -> "Labelled":
+        """The upper triangular R with RᵀR = AᵀA; R.matrix is a `scipy.sparse` array.
+
+        Its columns are those of `design_matrix`, by the same names, in the order of elimination: tie points first.
+        """
+        from bundle.results.factor import whole_factor
+
+        with single_threaded_blas():
+            return whole_factor(self._open(needs_statistics=False).problem)
+
     def covariance(
         self, photos: Iterable[str] = (), points: Iterable[str] = (), cameras: Iterable[str] = ()
     ) -> "Labelled":
@@ -187,7 +197,6 @@ class Result(Tabulated):
 
 
 def make_result(state: State) -> Result:
-    state.foretell(is_done=True)
     with state.journal.phase("results", "Collecting the results"):
         return _result(state, _outcome(state))
 

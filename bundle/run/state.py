@@ -217,9 +217,6 @@ class State:
         """Of the run, as the history names it."""
         return f"round {self.elimination.rounds}" if self.elimination.rounds else self.phase.value
 
-    def foretell(self, is_done: bool = False) -> None:
-        """It does nothing, and goes with its last call, in `make_result`."""
-
     def save(self) -> None:
         """All that the rest of the run depends on, so that a resumed one ends where an unbroken one does."""
         if self.checkpoints is not None:

@@ -7,7 +7,7 @@ from scipy import sparse
 
 import bundle
 from bundle.execution.journal import Journal
-from bundle.results.factor import whole_factor, write_partitions
+from bundle.results.factor import write_partitions
 from bundle.run.adjustment import run
 from bundle.run.options import Options
 from bundle.run.workspace import Tuning, Workspace
@@ -19,10 +19,6 @@ from tests.edits import changed, removed, with_every_kind
 SMALL = {"strips": 3, "photos_per_strip": 6, "points_per_photo": 40, "relief": 150}
 
 
-def factor_of(result):
-    return whole_factor(result._open(needs_statistics=False).problem)
-
-
 def in_partitions(block, **options):
     journal = Journal()
     result = run(block, Workspace(Options(**options), journal, Tuning(least_load=100)), journal)
@@ -31,7 +27,7 @@ def in_partitions(block, **options):
 
 
 def checked_factor(result):
-    r, (a, _) = factor_of(result), result.design_matrix()
+    r, (a, _) = result.factor(), result.design_matrix()
     assert r.rows == r.columns and sorted(r.columns) == sorted(a.columns)
     assert sparse.tril(r.matrix, -1).nnz == 0 and (r.matrix.diagonal() > 0).all()
     place = {name: at for at, name in enumerate(a.columns)}
@@ -86,7 +82,7 @@ def test_its_nonzeros_are_those_of_the_plan_and_asking_changes_no_answer():
     block = bundle.simulate(**SMALL | {"strips": 5}, control="none", navigation="positions", jitter=3)[0]
     result = bundle.adjust(block, blunders="report", ordering="minimum-degree")
     before = result.covariance(block.photos.names[3]).matrix
-    r, plan = factor_of(result), result._open().problem.columns.plan
+    r, plan = result.factor(), result._open().problem.columns.plan
     assert 0.99 * result.factor_nonzeros < r.matrix[-6 * 30 :].nnz <= result.factor_nonzeros < plan.stored
     np.testing.assert_array_equal(result.covariance(block.photos.names[3]).matrix, before)
 
@@ -109,7 +105,7 @@ def test_the_partitions_files_hold_the_same_rows_in_scratch_and_where_they_are_k
     starve(monkeypatch.setattr)
     for solver in solvers:
         with in_partitions(block, solver=solver, blunders="report", scratch=tmp_path) as result:
-            r = factor_of(result)
+            r = result.factor()
             write_partitions(result._open().problem, kept := tmp_path / solver)
             names = [(row["kind"], row["name"], row["element"]) for row in rows_of(kept / "columns.csv")]
             own = [names.index(name) for name in r.columns[7 - len(names) :]]  # the datum holds seven
