@@ -1,6 +1,6 @@
 """A block on local Dask workers that are too small to hold it, and what ten million photos would ask of a cluster.
 
-python benchmarks/cluster.py [capped] [plan] [--photos N] [--workers N] [--largest N] [--folder DIR]
+python benchmarks/cluster.py [capped] [plan] [--photos N] [--workers N] [--largest N] [--folder DIR] [--write]
 
 capped   the default run of a simulated block in memory; then with each worker, and the command, limited to 45% of what
          that run took. It compares the tables, and counts the bytes that travel in each phase
@@ -11,7 +11,6 @@ The cluster listens on loopback only. Bytes are those of the tasks' arguments an
 send each other, without Dask's own messages.
 """
 
-import argparse
 import contextlib
 import math
 import tempfile
@@ -20,16 +19,17 @@ from collections import Counter
 from pathlib import Path
 
 import scale
-from common import apart, header, row
+from common import apart, header, parser, publish, row
 
 SHARE = 0.45
 """Of the memory that the run in one process takes."""
 LOCAL = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
 LOCAL["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+PAGE = "large-blocks.md"
 WAYS = {"bytes_moved": "through the command", "bytes_between_workers": "between workers"}
 TEN_MILLION, SPARSE, WORKERS = 10_000_000, 60, 8
 """The photos to plan for, the measurements of each, and the size of the cluster."""
-PLANNED = ["largest front", "memory for it, GB", "stored, GB", "waiting, GB", f"between {WORKERS} workers, GB"]
+PLANNED = ["largest front, GB", "stored, GB", "waiting, GB", f"between {WORKERS} workers, GB"]
 
 
 def adjust_on(address, block, output, cap):
@@ -97,16 +97,15 @@ def capped(folder, options):
 def show_traffic(summary, moved):
     iterations, rounds = summary["iterations"], summary["rounds"]
     phases = {
-        "placing, once": ("plan", 1),
+        "placing": ("plan", 1),
         "an iteration": ("step", iterations),
         "its checkpoint": ("checkpoints", iterations + rounds),
         "a factorisation": ("factor", summary["factorizations"]),
         "an inversion": ("statistics", rounds + 1),
-        "results, once": ("results", 1),
+        "results": ("results", 1),
     }
-    header("MB", *phases, "the whole run")
-    for way, name in WAYS.items():
-        row(name, *(moved[way][key] / count / 1e6 for key, count in phases.values()), scale.megabytes(summary[way]))
+    rows = [(name, *(moved[way][key] / count / 1e6 for key, count in phases.values())) for way, name in WAYS.items()]
+    publish("cluster-traffic", ["MB", *phases], rows, PAGE)
     print(f"\n{iterations} iterations, {summary['factorizations']} factorisations and {rounds + 1} inversions.")
 
 
@@ -120,33 +119,29 @@ def planned(photos):
     homes = cut_into_runs(demand, [1] * WORKERS)
     between = demand.handed[homes != homes[demand.parents]].sum()
     sizes = demand.heavy.max(), demand.stored.sum(), demand.waiting, between
-    return tree.plan.largest_front, *(size / 1e9 for size in sizes)
+    return [float(size / 1e9) for size in sizes]
 
 
 def plan(_, options):
-    header("photos", *PLANNED)
-    sizes, figures = [photos for photos in scale.SHAPES if 10_000 <= photos <= options.largest], {}
-    for photos in sizes:
-        figures[photos] = apart(planned, photos)
-        row(f"{photos:,}", *figures[photos])
-    last = sizes[-1]
-    if last // 10 in figures:  # each figure goes on growing as it did over the last factor of ten
-        steps = math.log10(TEN_MILLION / last)
-        pairs = zip(figures[last // 10], figures[last], strict=True)
-        row(f"{TEN_MILLION:,}, extrapolated", *(now * (now / before) ** steps for before, now in pairs))
+    sizes = [photos for photos in (10_000, 100_000, 1_000_000) if photos <= options.largest]
+    figures = [apart(planned, photos) for photos in sizes]
+    steps = math.log10(TEN_MILLION / sizes[-1])  # each figure goes on growing as it did over the last factor of ten
+    beyond = [now * (now / before) ** steps for before, now in zip(*figures[-2:], strict=True)]
+    rows = [(photos, *own) for photos, own in zip(sizes, figures, strict=True)]
+    publish("cluster-plan", ["photos", *PLANNED], [*rows, (f"{TEN_MILLION:,}, extrapolated", *beyond)], PAGE)
 
 
 def main():
     parts = {part.__name__: part for part in (capped, plan)}
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("parts", nargs="*", help="the default is all")
-    parser.add_argument("--photos", type=int, choices=scale.SHAPES, default=10_000, help="for capped")
-    parser.add_argument("--workers", type=int, default=2, help="for capped")
-    parser.add_argument("--largest", type=int, choices=[100_000, 1_000_000], default=1_000_000, help="for plan")
-    parser.add_argument("--folder", help="where the temporary blocks go; it should be a disk, not memory")
-    options = parser.parse_args()
+    line = parser(__doc__)
+    line.add_argument("parts", nargs="*", help="the default is all")
+    line.add_argument("--photos", type=int, choices=scale.SHAPES, default=10_000, help="for capped")
+    line.add_argument("--workers", type=int, default=2, help="for capped")
+    line.add_argument("--largest", type=int, choices=[100_000, 1_000_000], default=1_000_000, help="for plan")
+    line.add_argument("--folder", help="where the temporary blocks go; it should be a disk, not memory")
+    options = line.parse_args()
     if unknown := set(options.parts) - set(parts):
-        parser.error(f"there is no part {unknown.pop()}; choose among {', '.join(parts)}")
+        line.error(f"there is no part {unknown.pop()}; choose among {', '.join(parts)}")
     for name in options.parts or parts:
         with tempfile.TemporaryDirectory(dir=options.folder) as folder:
             parts[name](Path(folder), options)

@@ -81,6 +81,7 @@ class Site:
         self._address, self._folder, self._threads = get_worker().address, get_worker().local_directory, threads
         self._answers: dict[int, bytes] = {}
         self._bytes_sent, self._reached, self._lock = 0, set[str](), threading.Lock()
+        self._last_task = b""
         self._keeper: threading.Thread | None = None
 
     def offer(self, limit: int, on_this_machine: int, modules: Sequence[str]) -> Worker:
@@ -115,6 +116,7 @@ class Site:
         """Takes an `Order`. Returns a pickle of the answer and the `Usage`; or nothing, if that waits for `collect`."""
         order = Order(*pickle.loads(pickled))
         sharing = order.sharing and self._threads > 1
+        self._read_ahead(order)
         job = asyncio.wrap_future(self._agenda.add(partial(self._answer, order), order.rank, order.needs, sharing))
         await asyncio.wait([job])
         if (error := job.exception()) is not None:
@@ -140,6 +142,13 @@ class Site:
         if self._keeper is not None:
             self._agenda.end()
             self._keeper.join()
+
+    def _read_ahead(self, order: Order) -> None:
+        """An order comes a little before its turn. One with another task begins a new sweep."""
+        if (task := pickle.dumps(order.task)) != self._last_task:
+            self._last_task = task
+            self._store.ahead.begin()
+        self._store.announce(order.k)
 
     def _answer(self, order: Order) -> bytes:
         with single_threaded_blas():
