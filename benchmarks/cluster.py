@@ -3,7 +3,7 @@
 python benchmarks/cluster.py [capped] [plan] [--photos N] [--workers N] [--largest N] [--folder DIR] [--write]
 
 capped   the default run of a simulated block in memory; then with each worker, and the command, limited to 45% of what
-         that run took. It compares the tables, and counts the bytes that travel in each phase
+         that run took. It fails unless the tables are the same, and counts the bytes that travel in each phase
 plan     what the workers hold, and send each other in a factorisation and an inversion, from the plans of regular photo
          graphs of up to a million photos, and extrapolated to ten million
 
@@ -88,9 +88,9 @@ def capped(folder, options):
     for name, own in (processes | {"the command": summary | {"partitions": 0}}).items():
         row(name, own["partitions"], *map(scale.megabytes, (limit, own["peak_memory_bytes"], own["peak_disk_bytes"])))
 
-    header("table", "largest difference")
     for table in sorted((folder / "alone").glob("*.csv")):
-        row(table.stem, scale.difference(table, folder / "spread" / table.name))
+        found = scale.difference(table, folder / "spread" / table.name)
+        assert found == "the same bytes", f"{table.name} differs: {found}"
     show_traffic(summary, moved)
 
 
