@@ -129,8 +129,23 @@ def _numbered(count: int, taken: list[str]) -> list[str]:
     return [f"{prefix}{number + 1}" for number in range(count)]
 
 
-def imaged(block: Block, ground: Ground, sites: Sites | None, tie_points: int, journal: Journal) -> Block:
-    """The block's surveyed points and the sites are measured too, each in place of the tie point of its cell."""
+def _thinned(sites: Sites, spacing: float, journal: Journal) -> Sites:
+    """Sites tie the photos as well, so very many would make the block stronger than it will be."""
+    kept = np.sort(np.unique(_keys(sites.position // spacing), return_index=True)[1])
+    if len(sites.names) <= max(len(kept), SHORTLIST):
+        return sites
+    statement = f"The sites lie closer together than the tie points, so only {len(kept):,} of them were compared."
+    journal.say(Finding(Code.PREDICTION, Severity.NOTE, statement, "Raise --tie-points to compare more."))
+    return sites.take(kept)
+
+
+def imaged(
+    block: Block, ground: Ground, sites: Sites | None, tie_points: int, journal: Journal
+) -> tuple[Block, Sites | None]:
+    """The block's surveyed points and the sites are measured too, each in place of the tie point of its cell.
+
+    Also returns the sites that are left.
+    """
     random = np.random.default_rng(0)
     block = _as_flown(geodesy.to_block_system(block), random)
     above, control, position = _flying_heights(block, ground), block.control, block.photos.position
@@ -141,10 +156,9 @@ def imaged(block: Block, ground: Ground, sites: Sites | None, tie_points: int, j
 
     names, known = control.names.tolist(), control.position
     if sites is not None:
-        sites = sites.take(control.names.find(sites.names) < 0)
-        if len(sites.names) > SHORTLIST:  # or they would strengthen the block
-            sites = sites.take(np.unique(_keys(sites.position // spacing), return_index=True)[1])
-        names, known = names + sites.names.tolist(), np.vstack([known, sites.position])
+        sites = _thinned(sites, spacing, journal)
+        new = sites.take(control.names.find(sites.names) < 0)
+        names, known = names + new.names.tolist(), np.vstack([known, new.position])
     ties = _scattered(low, high, spacing, random)
     ties = ties[~np.isin(_keys(ties // spacing), _keys(known // spacing))]
     places = np.vstack([known, np.pad(ties, ((0, 0), (0, 1)), constant_values=np.nan)])
@@ -170,4 +184,4 @@ def imaged(block: Block, ground: Ground, sites: Sites | None, tie_points: int, j
         statement = "The DEM does not cover all that the photos see. Where it has no heights, there are no points."
         journal.say(Finding(Code.INPUT, Severity.WARNING, statement))
     points = Points(Names(named + _numbered(len(seen) - len(named), names)), places[seen])
-    return replace(block, points=points, observations=replace(rows, point=point.astype(np.int32)))
+    return replace(block, points=points, observations=replace(rows, point=point.astype(np.int32))), sites

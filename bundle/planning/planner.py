@@ -121,7 +121,8 @@ def make_plan(
             sites = None if request.sites is None else read_sites(Path(request.sites), block, beside)
             if not is_flown:
                 terrain = _ground(block, request, sites, beside, journal)
-                block = imaging.imaged(block, terrain, sites, reading.get("tie_points") or imaging.TIE_POINTS, journal)
+                tie_points = reading.get("tie_points") or imaging.TIE_POINTS
+                block, sites = imaging.imaged(block, terrain, sites, tie_points, journal)
         journal.say(*of_the_readers(beside.notes))
         with factored(block, is_flown, request.sigma_control, workspace, journal) as subject:
             with journal.phase("choose", "Choosing the control"):

@@ -42,7 +42,9 @@ def read_sites(path: Path, block: Block, reading: Reading) -> Sites:
     if not path.is_file():
         raise InputError("there is no such file; check the path", path)
     table = Table(path, _COLUMNS, reading)
-    if len(rows := table.read()) == 0:
+    rows = table.read()
+    rows = rows.take(~is_empty(rows.names("point")) | np.isfinite(rows.numbers("X", "Y", "longitude")).any(axis=1))
+    if len(rows) == 0:
         raise table.error("it lists no site; add a row for each")
     names = rows.names("point")
     if is_empty(names).all():

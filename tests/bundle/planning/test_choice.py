@@ -58,7 +58,7 @@ def test_a_strip_that_may_be_domed_gets_control_in_its_middle():
 def test_sites_are_places_or_names(tmp_path):
     block, truth = bundle.simulate(**SMALL)
     x, y, _ = truth.points[60].round(2)
-    rows = [("gate", x + 3, y), ("7", "", ""), ("8", x + 1e5, y), (block.control.names[0], "", "")]
+    rows = [("gate", x + 3, y), ("7", "", ""), ("", "", ""), ("8", x + 1e5, y), (block.control.names[0], "", "")]
     plan = bundle.plan(block, choose=2, sites=support.write_table(tmp_path / "sites.csv", "point,X,Y", rows))
     assert sorted(chosen(plan)) == ["7", "gate"]
     assert plan.curve["X"][plan.curve["point"] == "gate"] == x + 3

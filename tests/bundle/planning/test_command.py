@@ -112,6 +112,15 @@ def test_sites_of_a_planned_flight_may_be_geographic(tmp_path):
     assert np.sort(plan.sites.array("X", "Y", "Z"), axis=0) == pytest.approx(places + np.array([0, 0, 20]), abs=0.01)
 
 
+def test_a_road_of_many_sites_does_not_strengthen_the_block(tmp_path):
+    table = write_exposures(tmp_path, support.strips([4, 4]))
+    road = write_table(tmp_path / "road.csv", "X,Y", ((x, 300) for x in range(700)))
+    plan = bundle.plan(table, sites=road, choose=1, ground=0, **QUICK)
+    assert predicted(plan, 0) == pytest.approx(predicted(bundle.plan(table, ground=0, **QUICK)), rel=0.05)
+    assert plan.curve["Y"][1] == 300
+    assert plan.warnings == []
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
