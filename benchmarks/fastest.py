@@ -75,7 +75,7 @@ def compare(name):
         bundle.write(solved.block, Path(place) / "solved", "colmap-binary")
         cost = theia.cost_of(Path(place) / "solved", width)
         orthogonal, _ = timed(partial(bundle.adjust, block, **CAUCHY), warm=True)
-        whole, result = timed(partial(bundle.adjust, block))
+        whole, result = timed(partial(bundle.adjust, block), warm=True)  # the median skips a cold run
         of_ceres = apart(ceres, model, width)
     solve = f"{cost / their_cost:.3f}", normal / theirs, orthogonal / theirs
     return name, theirs, *solve, whole / theirs, whole / of_ceres, result.factorizations

@@ -21,7 +21,8 @@ COMMAND = [sys.executable, "-m", "bundle.cli"]
 
 
 def run(*command, **environment):
-    subprocess.run(list(map(str, command)), check=True, stdout=subprocess.DEVNULL, env=os.environ | environment)
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, env=os.environ | environment)
+    assert done.returncode == 0, done.stderr
 
 
 def beside(job, work, label, reference):

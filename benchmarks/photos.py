@@ -40,7 +40,7 @@ def compare(name):
             started = time.perf_counter()
             match_photos(SHARED / "samples" / "photos", matches, threads=CORES)
             matching = time.perf_counter() - started
-        seconds, result = timed(lambda: bundle.adjust(bundle.read(matches)))
+        seconds, result = timed(lambda: bundle.adjust(bundle.read(matches)), warm=True)  # the median skips a cold run
         (camera,) = bundle.read(matches).cameras.values()
         runs = sorted(theia.map_globally(matches / "database.db", camera) for _ in range(REPEATS))
         of_theia, its_photos = runs[REPEATS // 2]

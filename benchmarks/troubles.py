@@ -123,7 +123,7 @@ def tally(trouble, seeds):
 
 if __name__ == "__main__":
     command = parser(__doc__)
-    command.add_argument("--blocks", type=int, default=60, help="of each kind")
+    command.add_argument("--blocks", type=int, default=50, help="of each kind")
     command.add_argument("--first", type=int, default=1, help="the first seed")
     given = command.parse_args()
     seeds = range(given.first, given.first + given.blocks)
