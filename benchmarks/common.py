@@ -72,16 +72,19 @@ def parser(description):
     return made
 
 
-def publish(name, columns, rows, page="performance.md"):
-    """Print a table. With `--write`, also put it between `<!--name-->` and `<!--/name-->` in a page of the manual.
-
-    The rows may come from a generator, and are printed as they come. The page changes only once all are there.
-    """
+def show(columns, rows):
+    """Print a table, and return its lines. The rows may come from a generator, and are printed as they come."""
     lines = [_line(columns), "|" + "---|" * len(columns)]
     print("", *lines, sep="\n", flush=True)
     for cells in rows:
         lines.append(_line(cells))
         print(lines[-1], flush=True)
+    return lines
+
+
+def publish(name, columns, rows, page="performance.md"):
+    """Show a table. With `--write`, also put it between `<!--name-->` and `<!--/name-->` in a page of the manual."""
+    lines = show(columns, rows)
     if "--write" in sys.argv:
         path = ROOT / "docs" / page
         opening, closing = f"<!--{name}-->", f"<!--/{name}-->"
@@ -119,6 +122,4 @@ def row(*cells):
 
 
 def header(*cells):
-    print()
-    row(*cells)
-    print("|" + "---|" * len(cells))
+    show(cells, ())

@@ -1,7 +1,7 @@
 """How good a plan is, and how fast. All blocks are simulated.
 
 python benchmarks/planning.py flights    the predicted RMS against the true errors of 200 flights
-    python benchmarks/planning.py exposures  the same for a plan that was made from a table of exposures
+python benchmarks/planning.py exposures  the same for a plan that was made from a table of exposures
 python benchmarks/planning.py subsets    the choice against all subsets of the sites
 python benchmarks/planning.py grids      the points that reach the accuracy of an even grid
 python benchmarks/planning.py speed      20 points among 100,000 in 2,000 photos, against the adjustment
@@ -13,7 +13,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from common import BLOCKS, parser, publish, timed
+from common import BLOCKS, parser, publish, show, timed
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
@@ -154,7 +154,7 @@ TABLES = {
     exposures: _BORNE_OUT,
     subsets: ("block", "points", "subsets", "choice over best, worst of 4 blocks", "median subset over best"),
     grids: ("block", "positions", "even grid", "its RMS in plan, m", "in height, m", "planned points", "saved"),
-    speed: ("2,000 photos", "points", "adjust, s", "plan with its adjustment, s", "ratio", "predicted over stated"),
+    speed: ("2,000 photos", "points", "adjust, s", "plan, s", "ratio", "predicted / stated"),
 }
 
 if __name__ == "__main__":
@@ -162,4 +162,8 @@ if __name__ == "__main__":
     parts = {part.__name__: part for part in TABLES}
     for name in command.parse_args().parts or parts:
         with tempfile.TemporaryDirectory() as scratch:
-            publish(f"planning-{name}", TABLES[parts[name]], parts[name](Path(scratch)))
+            table = TABLES[parts[name]], parts[name](Path(scratch))
+            if name == "speed":  # the manual has only this one
+                publish("planning", *table)
+            else:
+                show(*table)

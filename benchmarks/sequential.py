@@ -3,15 +3,14 @@
 python benchmarks/sequential.py [--strips 25] [--photos-per-strip 80] [--plot docs/break-even.png]
 """
 
-import argparse
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-from common import header, row
+from common import parser, publish
 
 import bundle
 from bundle.execution.threads import single_threaded_blas
@@ -27,8 +26,8 @@ def seconds(*steps: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def one_point(online: bundle.Sequential, points: np.ndarray, factorisation: float) -> float:
-    """Returns the larger share of a factorisation."""
+def one_point(online: bundle.Sequential, points: np.ndarray) -> dict[str, float]:
+    """The mean seconds of each edit, with its test."""
     times, before = [], online.factorizations
     for point in points:
         test = partial(online.f_test, points=[point])
@@ -36,23 +35,20 @@ def one_point(online: bundle.Sequential, points: np.ndarray, factorisation: floa
             [seconds(test, partial(online.delete, points=[point])), seconds(partial(online.add, points=[point]), test)]
         )
     spans = np.array(times[1:]).T  # the first loads the kernels
-    for name, own in zip(("test a tie point and delete it", "add a tie point and test it"), spans, strict=True):
-        row(f"{name}, mean of {len(own)}", f"{1e3 * own.mean():.1f} ms", f"1/{factorisation / own.mean():.0f}")
     if more := online.factorizations - before:
         print(f"These edits made the factor anew {more} times.")
-    return spans.mean(axis=1).max() / factorisation
+    return dict(zip(("delete a tie point", "add one"), spans.mean(axis=1).tolist(), strict=True))
 
 
-def others(online: bundle.Sequential, block: bundle.Block, factorisation: float) -> None:
-    edits = {"a control point": "points", "the control of a point": "control", "a photo": "photos"}
+def others(online: bundle.Sequential, block: bundle.Block) -> Iterator[tuple[str, float]]:
+    """The median seconds of five edits of each kind."""
+    edits = {"a control point": "points", "its control": "control", "a photo": "photos"}
     for what, selector in edits.items():
         names, times = block.photos.names if selector == "photos" else block.control.names, []
         for name in names.take(np.linspace(0, len(names) - 1, 5).astype(int)):
             times.append(seconds(partial(online.delete, **{selector: [name]})))
             online.undo()
-        row(
-            f"delete {what}, median of 5", f"{1e3 * np.median(times):.0f} ms", f"{np.median(times) / factorisation:.2f}"
-        )
+        yield f"delete {what}", float(np.median(times))
 
 
 def break_even(online: bundle.Sequential, points: np.ndarray, counts: list[int]) -> tuple[np.ndarray, int]:
@@ -87,33 +83,32 @@ def plot(path: Path, counts: list[int], times: np.ndarray, factorisation: float,
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--strips", type=int, default=25)
-    parser.add_argument("--photos-per-strip", type=int, default=80)
-    parser.add_argument("--plot", type=Path)
-    options = parser.parse_args()
+    command = parser(__doc__)
+    command.add_argument("--strips", type=int, default=25)
+    command.add_argument("--photos-per-strip", type=int, default=80)
+    command.add_argument("--plot", type=Path)
+    options = command.parse_args()
     block = bundle.simulate(strips=options.strips, photos_per_strip=options.photos_per_strip)[0]
     result = bundle.adjust(block, blunders="report", statistics=False)
     problem = result._outcome.problem
     with single_threaded_blas():
         factorisation = min(seconds(partial(problem.system.factor, problem.now.equations)) for _ in range(5))
     title = f"{len(block.photos):,} photos, {len(block.observations):,} measurements"
-    header(title, "time", "of a factorisation")
-    row("a Householder factorisation, best of 5", f"{1e3 * factorisation:.0f} ms", 1)
     start, online = time.perf_counter(), bundle.Sequential(result)
     opening = time.perf_counter() - start
-    row("`Sequential(result)`", f"{1e3 * opening:,.0f} ms", f"{opening / factorisation:.1f}")
     ties = sorted(set(result.points["point"]) - set(block.control.names))
     points = np.random.default_rng(0).permutation(ties)[: min(10_000, len(ties) // 3)]
-    share = one_point(online, points[:501], factorisation)  # enough to include a check of all points for drift
-    others(online, block, factorisation)
+    of_a_point = one_point(online, points[:501])  # enough to include a check of all points for drift
+    edits = {"`Sequential(result)`": opening, **of_a_point, **dict(others(online, block))}
+    rows = ((edit, 1e3 * own, own / factorisation) for edit, own in edits.items())
+    publish("sequential", ("simulated", "ms", "factorisations"), rows)
     counts = [count for count in (1, 10, 100, 300, 1000, 3000) if count <= len(points)]
     times, switch = break_even(online, points, counts)
     crossing = np.exp(np.interp(np.log(np.median(times[:, 1])), np.log(times[:, 0]), np.log(counts)))
     print(f"\nThe curves cross at about {crossing:,.0f} points; `delete` starts anew from {switch:,}.")
     if options.plot:
         plot(options.plot, counts, times, factorisation, switch, title)
-    return int(share > 1 / TARGET)
+    return int(max(of_a_point.values()) > factorisation / TARGET)
 
 
 if __name__ == "__main__":
