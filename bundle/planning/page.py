@@ -17,7 +17,7 @@ _COLOURS = "#1b6ca8", "#c8501e"
 _MOST_LABELS = 40
 _HIGHEST = 4.0  # times the last RMS: the top of the curve's axis
 _MARKS = (
-    ("earlier control", "s", "#444444"),
+    ("earlier control", "s", "#f4a340"),
     ("new control", "^", "#d62728"),
     ("check point", "o", "#ffffff"),
 )
@@ -64,17 +64,16 @@ def _curve(curve: Table, accuracy: tuple[float, float] | None, units: list[str])
     return drawing
 
 
-def _map(
-    title: str, unit: str, places: np.ndarray, sigma: np.ndarray, photos: np.ndarray, sites: list[dict]
-) -> "Figure":
-    """Each of the `places` is coloured by its standard deviation, if it has one."""
+def _map(title: str, unit: str, maps: Maps, sigma: np.ndarray, scale: np.ndarray, sites: list[dict]) -> "Figure":
+    """Each witness is coloured by its standard deviation, if it has one. The colours span the values of `scale`."""
+    places, photos = maps.witnesses, maps.photos
     width, height = np.ptp(np.vstack([places, photos])[:, :2], axis=0)
     inches = float(np.clip(0.8 * _WIDTH * height / width, 1.5, 6.5))
     drawing = _drawing(inches + 1.3)
     axes, (x, y, _) = drawing.subplots(), places.T
     area = np.clip(1.2 * 72**2 * inches * min(0.8 * _WIDTH, inches * width / height) / len(places), 4, 150)
     if np.isfinite(sigma).all():
-        low, high = np.quantile(sigma, [0.01, 0.99])
+        low, high = np.quantile(scale, [0.01, 0.99])
         dots = axes.scatter(x, y, s=area, c=sigma, cmap="YlGnBu", vmin=low, vmax=high, linewidths=0)
         drawing.colorbar(dots, label=f"standard deviation ({unit})", extend="both")
     else:
@@ -109,12 +108,11 @@ def render(
     states = [("with the new control" if summary["chosen"] else "as the block is", maps.after, rows)]
     if summary["chosen"] and np.isfinite(maps.before).all():
         states.append(("as the block is", maps.before, [row for row in rows if not row["new"]]))
+    both = np.vstack([sigma for _, sigma, _ in states])  # so that a colour means the same before and after
     for state, sigma, shown in states:
-        for at, name in reversed(list(enumerate(("Plan", "Height")))):
+        for at, name in ((1, "Height"), (0, "Plan")):
             title = f"{name}, {state}"
-            pictures.append(
-                (title, _as_image(_map(title, units[at], maps.witnesses, sigma[:, at], maps.photos, shown)))
-            )
+            pictures.append((title, _as_image(_map(title, units[at], maps, sigma[:, at], both[:, at], shown))))
     has_a_curve = summary["chosen"] and np.isfinite(summary["rms_Z"])
     templates = Environment(loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined)
     templates.filters |= {"figure": _shown, "counted": counted}
