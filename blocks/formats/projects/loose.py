@@ -39,7 +39,7 @@ def _one(files: list[Path], option: str) -> Path | None:
     return files[0] if files else None
 
 
-def read_cameras(files: list[Path], reading: Reading) -> tuple[dict[str, Camera], Settings | None]:
+def _cameras(files: list[Path], reading: Reading) -> tuple[dict[str, Camera], Settings | None]:
     for file in files:
         if file.suffix.lower() == ".toml":
             settings = read_settings(file, reading)
@@ -142,7 +142,7 @@ def read(path: Path, reading: Reading) -> Block:
     )
     names, points, observations = _measurements(parts)
     labels = parts[0].names("camera").take(np.unique(observations.photo, return_index=True)[1] * bool(source))
-    cameras, settings = read_cameras([reading.camera] if reading.camera else files.get("camera", []), reading)
+    cameras, settings = _cameras([reading.camera] if reading.camera else files.get("camera", []), reading)
     if not cameras and not source:
         raise InputError("no camera file lies beside the measurements; name one with --camera", parts[0].path)
     if any(camera.from_corner == bool(source) for camera in cameras.values()):
