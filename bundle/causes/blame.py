@@ -66,6 +66,11 @@ def offsets_of_photos(explanation: Explanation) -> np.ndarray:
     return offsets * (sizes > sizes.max() / 2)[:, None]
 
 
+def heights_jump(explanation: Explanation) -> bool:
+    """Whether what sets positions apart comes in steps, as a zoom does, and is not wander alone."""
+    return any(one.name in _OF_SOME_PHOTOS for one in explanation.held)
+
+
 def marks_object(standing: Shape, offsets: np.ndarray) -> bool:
     """Whether several marks miss their points in the photos that have been set apart from their positions."""
     missing = standing.marks_miss() > _FAR * standing.noise

@@ -1,7 +1,10 @@
 """Photos that have another lens than their camera says: a zoom, or images of which only some were corrected.
 
-The tie points alone decide. Each photo first gets a lens of its own, which suggests where to split the camera. A split
+The tie points are asked first. Each photo gets a lens of its own, which suggests where to split the camera. A split
 stands if it fits clearly better than one camera, and its two lenses differ by more than a lens changes by itself.
+
+Over flat ground they cannot tell a zoom from another flying height, so the photos seem off their positions. But a
+receiver's offset is the same for all, while a zoom sets each photo off by its own tilt. The two are weighed by that.
 """
 
 from collections.abc import Callable, Iterator
@@ -13,17 +16,20 @@ import numpy as np
 
 from blocks.block import Block
 from blocks.cameras.camera import Camera
-from bundle.causes.shape import Cause
+from bundle.causes.shape import Cause, Shape
 from bundle.findings import Code, Finding, Severity, subjects_at
 from bundle.hypotheses import edits
 from bundle.hypotheses.mends import Mend, mended
 from bundle.model.sequence import order_taken
 from bundle.model.unknowns.camera import is_focal_length
+from bundle.start.similarity import plain_similarity
 
 _FEWEST = 3  # photos with one lens
 DIFFERENT = 0.02
 """Of the field of view: more than focus and temperature do to a lens, and less than any step of a zoom."""
 _CLEARLY, _MUCH = 100.0, 0.02  # a gain of ten sigmas; and a share of the cost, since real images always misfit a little
+_DECISIVE = 2 * np.log(1e3)  # the gain at odds of a thousand to one
+_PLACINGS = 30  # of a shape and of a run's offset in turn; each takes a quarter or more off what is left
 
 
 class Fitted(NamedTuple):
@@ -34,15 +40,50 @@ class Fitted(NamedTuple):
     total: int
     """The number of all residuals."""
 
+    def cost(self, scale: float) -> float:
+        return self.total * _cauchy(self.residuals, scale)
+
+
+def _cauchy(residuals: np.ndarray, scale: float | np.ndarray) -> float:
+    """The mean cost, in the variance of the residuals. The scale is three times their median size."""
+    return float(4 * np.log1p((residuals / scale) ** 2).mean())
+
+
+def _terms(camera: Camera) -> tuple[list[str], list[str]]:
+    """Its focal lengths, and all that a zoom changes."""
+    focal = [key for key in camera.definition.parameters if is_focal_length(key)]
+    return focal, focal + [key for key in camera.definition.parameters if key == "k1"]
+
+
+def _can_be_split(block: Block, at: int) -> bool:
+    camera, photos = list(block.cameras.values())[at], np.count_nonzero(block.photos.camera == at)
+    return not (photos < 2 * _FEWEST or camera.varying or block.rigs or not _terms(camera)[0] or camera.frame is None)
+
+
+def _splitting(block: Block, name: str, photos: list[int]) -> Mend:
+    other = next(own for number in count(2) if (own := f"{name}-{number}") not in block.cameras)
+    edit = {"camera": name, "other": other, "freed": _terms(block.cameras[name])[1], "photos": photos}
+    return Mend(edits.CAMERA, "", edit=edit)
+
+
+def _cause(block: Block, mend: Mend, difference: float, zoom: float) -> Cause:
+    split, names = np.array(mend.edit["photos"]), block.photos.names
+    statement = (
+        f"{len(split):,} photos have another lens than the rest of camera {mend.edit['camera']}, which differs by "
+        f"{difference:.1%} of the image: {names.listing(split)}. A zoom does that, or a correction of only some images."
+    )
+    remedy = "Give them a camera of their own."
+    finding = Finding(Code.CAMERAS, Severity.FAILURE, statement, remedy, subjects_at(names, split))
+    return Cause(finding, replace(mend, reason=statement, edit=mend.edit | {"zoom": zoom}))
+
 
 def another_lens(block: Block, fit: Callable[[Block], Fitted], suspects: np.ndarray) -> Cause | None:
     """`block` is a free network with start values. `suspects` is a mask of photos that something else has set apart."""
     at = int(np.bincount(block.photos.camera, 1 + len(suspects) * suspects).argmax())
     (name, camera), photos = list(block.cameras.items())[at], np.flatnonzero(block.photos.camera == at)
-    focal = [key for key in camera.definition.parameters if is_focal_length(key)]
-    if len(photos) < 2 * _FEWEST or camera.varying or block.rigs or not focal or camera.frame is None:
+    if not _can_be_split(block, at):
         return None
-    terms = focal + [key for key in camera.definition.parameters if key == "k1"]
+    focal, terms = _terms(camera)
     spreads = {key: edits.ZOOM * abs(camera.value(key)) for key in focal}
     each = replace(camera.estimating(set(camera.estimate) - set(terms)), per_photo=terms, spreads=spreads)
     apart = fit(replace(block, cameras={**block.cameras, name: each}))
@@ -55,29 +96,79 @@ def another_lens(block: Block, fit: Callable[[Block], Fitted], suspects: np.ndar
     freed = camera.estimating(dict.fromkeys([*camera.estimate, *terms]))
     block = replace(block, cameras={**block.cameras, name: freed})
     scale = 3 * np.median(apart.residuals)
-
-    def cost(fitted: Fitted) -> float:
-        """Cauchy's, in the variance of the residuals."""
-        return float(fitted.total * 4 * np.log1p((fitted.residuals / scale) ** 2).mean())
-
     splits = {tuple(photos[group].tolist()) for group in groups if _comes_in_runs(group)}
-    other = next(own for number in count(2) if (own := f"{name}-{number}") not in block.cameras)
-    edit = {"camera": name, "other": other, "freed": terms}
-    mends = [Mend(edits.CAMERA, "", edit=edit | {"photos": list(own)}) for own in sorted(splits)]
-    if not mends:
+    if not (mends := [_splitting(block, name, list(own)) for own in sorted(splits)]):
         return None
-    mend, best = min(((mend, fit(mended(block, [mend]))) for mend in mends), key=lambda one: cost(one[1]))
-    split, difference = np.array(mend.edit["photos"]), _difference(best.block.cameras[name], best.block.cameras[other])
-    if difference < DIFFERENT or cost(fit(block)) - cost(best) < max(_CLEARLY, _MUCH * cost(best)):
+    mend, best = min(((mend, fit(mended(block, [mend]))) for mend in mends), key=lambda one: one[1].cost(scale))
+    one, other = best.block.cameras[name], best.block.cameras[mend.edit["other"]]
+    difference, cost = _difference(one, other), best.cost(scale)
+    if difference < DIFFERENT or fit(block).cost(scale) - cost < max(_CLEARLY, _MUCH * cost):
         return None
+    return _cause(block, mend, difference, other.value(focal[0]) / one.value(focal[0]))
+
+
+def zoom_or_offset(
+    block: Block, fit: Callable[[Block], Fitted], suspects: np.ndarray, standing: Shape, flying_height: float
+) -> Cause | None:
+    """For photos whose positions' heights jump against the `standing` shape. None if it is the positions that are off,
+    and a doubt if the block cannot tell. `block` and `suspects` are as for `another_lens`.
+    """
+    flown, navigation = np.full_like(standing.position, np.nan), standing.block.navigation
+    flown[navigation.photo] = standing.local(navigation.position)
+    at = int(np.bincount(block.photos.camera, suspects).argmax())
+    photos = np.flatnonzero((block.photos.camera == at) & np.isfinite(flown + standing.position).all(axis=1))
+    photos = photos[order_taken(block, photos)]
+    if not (_can_be_split(block, at) and 0 < suspects[photos].sum() < len(photos)):
+        return None
+    heights, flown = standing.position[photos, 2], flown[photos]
+    above = flown[:, 2] - heights
+    above -= np.median(above[~suspects[photos]])
+    jump = float(np.median(above[suspects[photos]]))
+    run = np.abs(above - jump) < np.abs(above)  # the ends of a stretch may have been taken for blunders
+    if not _comes_in_runs(run):
+        return None
+    zoom = 1 + jump / (flying_height + np.median(heights[run]) - np.median(heights))
+    if not 0.0 < zoom < np.inf or abs(zoom - 1) < DIFFERENT:
+        return None
+
+    name = list(block.cameras)[at]
+    mend, start = _splitting(block, name, photos[run].tolist()), block.photos.position.copy()
+    back = jump / plain_similarity(start[photos], standing.position[photos]).scale
+    start[photos[run]] += back * block.photos.rotation[photos[run], :, 2]
+    zoomed = mended(block, [replace(mend, edit=mend.edit | {"zoom": zoom})])
+    zoomed = replace(zoomed, photos=replace(zoomed.photos, position=start))
+    as_one, as_two = fit(_held(block)), fit(_held(zoomed))
+    offset = _steps(as_one.block.photos.position[photos], flown, run, (1, 1, 1))
+    in_line = _steps(as_two.block.photos.position[photos], flown, run, (0, 0, 1))
+    of_rays, of_steps = 3 * np.median(as_one.residuals), 3 * np.median(np.abs([offset, in_line]), axis=(0, 1))
+    # The tie points have had their chance to speak for a zoom. Here they may only object.
+    gain = min(as_one.total * (_cauchy(as_one.residuals, of_rays) - _cauchy(as_two.residuals, of_rays)), 0.0)
+    gain += offset.size * (_cauchy(offset, of_steps) - _cauchy(in_line, of_steps))
+    if abs(gain) > _DECISIVE:
+        return _cause(block, mend, abs(zoom - 1), float(zoom)) if gain > 0 else None
+    names, split = block.photos.names, photos[run]
     statement = (
-        f"{len(split):,} photos have another lens than the rest of camera {name}, which differs by {difference:.1%} of "
-        f"the image: {block.photos.names.listing(split)}. A zoom does that, or a correction of only some images."
+        f"Two explanations fit, and give {len(split):,} photos heights that are {standing.length(abs(jump))} apart: "
+        f"{names.listing(split)}. Either their positions are off, as was assumed, or their focal length is "
+        f"{abs(zoom - 1):.1%} {'longer' if zoom > 1 else 'shorter'}. Over flat ground the images do not tell."
     )
-    subjects = subjects_at(block.photos.names, split)
-    finding = Finding(Code.CAMERAS, Severity.FAILURE, statement, "Give them a camera of their own.", subjects)
-    zoom = best.block.cameras[other].value(focal[0]) / best.block.cameras[name].value(focal[0])
-    return Cause(finding, replace(mend, reason=statement, edit=mend.edit | {"zoom": zoom}))
+    remedy = "If they were zoomed or resized, give them a camera of their own."
+    return Cause(Finding(Code.RIVALS, Severity.DOUBT, statement, remedy, subjects_at(names, split)))
+
+
+def _held(block: Block) -> Block:
+    return replace(block, cameras={name: camera.estimating(()) for name, camera in block.cameras.items()})
+
+
+def _steps(shape: np.ndarray, flown: np.ndarray, run: np.ndarray, free: tuple[int, int, int]) -> np.ndarray:
+    """From each position's misfit to the next one's, which leaves out wander and a bent shape. The positions of the run
+    may be offset along the axes that are `free`.
+    """
+    offset = np.zeros(3)
+    for _ in range(_PLACINGS):
+        misfit = flown - plain_similarity(shape, flown - np.outer(run, offset)).apply(shape)
+        offset = (misfit[run].mean(axis=0) - misfit[~run].mean(axis=0)) * free
+    return np.diff(misfit - np.outer(run, offset), axis=0)
 
 
 def _comes_in_runs(group: np.ndarray) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from bundle.hypotheses.effects import Effect, Name
 from bundle.hypotheses.explanation import BEYOND_DOUBT, Explanation
 from bundle.hypotheses.mends import Mend
-from bundle.hypotheses.of_cameras import TERM_OF_PARAMETER
+from bundle.hypotheses.of_cameras import term_of
 from bundle.hypotheses.pool import Posterior
 from bundle.hypotheses.priors import RARE
 from bundle.model.unknowns.kind import OPK, Unknown
@@ -155,9 +155,8 @@ def _keywords(explanation: Explanation, effect: Effect) -> dict:
         return effect.keywords if controlled or effect.name not in (*_SHIFTS, Name.ARM_OF_FLIGHTS) else {}
     cameras = explanation.beside.problem.block.cameras
     terms = {label[1] for label, clear in zip(effect.labels, _clear(*explanation.values(effect)), strict=True) if clear}
-    freed = [
-        name for name in cameras[effect.subject].definition.parameters if TERM_OF_PARAMETER.get(name, name) in terms
-    ]
+    own = cameras[effect.subject]
+    freed = [name for name in own.definition.parameters if term_of(own, name) in terms]
     estimated = [name for camera in cameras.values() for name in camera.estimate]
     return {"estimate": ",".join(dict.fromkeys([*estimated, *freed]))} if freed else {}
 

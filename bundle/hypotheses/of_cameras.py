@@ -17,8 +17,8 @@ from bundle.model.unknowns.velocity import Velocities
 from bundle.model.warps import beyond, lens_terms
 from bundle.precision.beside import Lenses
 
-TERM_OF_PARAMETER = {"fx": "f", "fy": "f", "cx": "x0", "cy": "y0"}
-"""Where a camera model has another name than Brown's for it."""
+_AS_IN_OPENCV = {"fx": "f", "fy": "f", "cx": "x0", "cy": "y0", "p1": "p2", "p2": "p1"}
+_COUNTED_FROM_ZERO = {"p0": "p1", "p1": "p2"} | {f"k{order}": f"k{order + 1}" for order in range(6)}
 _PER_DEGREE = 0.5  # a smooth function's terms fall off with their degree; Ebner's twelve end at the third but for two
 
 
@@ -37,9 +37,16 @@ def lenses_of(problem: Problem) -> Lenses:
     return Lenses(records, warps.first_columns, warps.size)
 
 
+def term_of(camera: Camera, parameter: str) -> str:
+    """Brown's name for it. OpenCV and the models like it have his p1 and p2 the other way round."""
+    own = camera.definition.parameters
+    names = (_AS_IN_OPENCV if "cx" in own else {}) | (_COUNTED_FROM_ZERO if "k0" in own else {})
+    return names.get(parameter, parameter)
+
+
 def _estimated_terms(camera: Camera) -> set[str]:
     free = {*camera.estimate, *camera.varying}
-    return {TERM_OF_PARAMETER.get(name, name) for name in free} | ({"b1"} if {"fx", "fy"} <= free else set())
+    return {term_of(camera, name) for name in free} | ({"b1"} if {"fx", "fy"} <= free else set())
 
 
 def _of_a_camera(name: str, camera: Camera, frame: np.ndarray, first: int, moving: bool) -> Iterator[Effect]:

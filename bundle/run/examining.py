@@ -37,13 +37,14 @@ from bundle.run.task import WayBack
 _MOVES = 1.0  # standard deviations: a correction that moves no result by more is left to the doubt
 _LITTLE, _MUCH = 1e-3, 0.1  # of the cost, by which a correction changes the residuals
 _FAR_OFF = 1.5  # a factor on a sigma: with weights that are so wrong, no blunder is judged
+_WORTH_A_LOOK = 1.0  # sigmas of the survey's misfit. It only saves time: whether there is a fault, the pool decides
 
 
 class Weighed(NamedTuple):
     tests: Snoop
     sigmas: Sigmas
     explanation: Explanation | None
-    """None while the sigmas are far too small; and where the model stays as it is stated, and the survey fits it."""
+    """None while the sigmas are far too small; and where the model stays as it is stated, and nothing refutes it."""
     is_smeared: bool
     """Whether the rays' squares are mostly those of blunders, which then spread into the survey's residuals."""
 
@@ -58,14 +59,17 @@ def weigh(problem: Problem, options: Options, earlier: Held) -> Weighed:
     variance = max(mean_square, scale**2, weights.noise.unit**2)
     smear = np.sqrt(variance) / max(scale, weights.noise.unit)
     tests, v, explanation = stated, stated.v * (stated.shares > 0), None
-    misfits = v @ v / variance > stated.shares.sum() + options.limit * np.sqrt(2 * stated.shares.sum())
+    misfit = (v @ v / variance - stated.shares.sum()) / np.sqrt(2 * stated.shares.sum() or 1.0)  # in its own sigmas
     flown = [series for kind in (Positions, Attitudes) if len((series := Series(problem, kind)).rows)]
     neighbours = np.vstack([np.zeros((0, 2), int), *(one.neighbours for one in flown)])
     rough = Sigmas.of_steps(problem, v / smear, stated.shares, neighbours)
     if rough.weights() is not None:
         return Weighed(replace(stated, limits=rough.limits(stated.sigma0, stated.shares)), rough, None, False)
-    if misfits or weights.corrections or not options.keeps_the_model:
-        explanation = explain(problem, np.abs(stated.standardised) / np.sqrt(variance), v, variance, earlier)
+    sizes = np.abs(stated.standardised) / np.sqrt(variance)
+    is_needed = bool(misfit > options.limit or weights.corrections or not options.keeps_the_model)
+    if is_needed or misfit > _WORTH_A_LOOK or (sizes > options.limit).any():
+        found = explain(problem, sizes, v, variance, earlier)
+        explanation = found if is_needed or mends_of(found) else None
     blamed = np.zeros(len(v), bool)
     if explanation is not None and len(v) and (explanation.held or weights.corrections):
         moves = explanation.for_the_tests()

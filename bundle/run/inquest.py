@@ -13,7 +13,7 @@ import numpy as np
 
 from blocks.errors import InputError
 from bundle.causes import blame
-from bundle.causes.lenses import DIFFERENT, another_lens
+from bundle.causes.lenses import DIFFERENT, another_lens, zoom_or_offset
 from bundle.causes.marks import of_marks
 from bundle.causes.shape import ROUGH, Cause, Shape
 from bundle.causes.tables import CONTROL, NAVIGATION, of_tables, tables_of
@@ -153,7 +153,8 @@ def _behind(state: State, explanation: Explanation | None) -> Amendment | None:
     if finding := wrong_ties(state, explanation):
         state.journal.of_the_plan.append(finding)
         return None
-    return _splitting(state, zoomed) if zoomed.any() or by_flight or has_failed else None
+    jumps = explanation is not None and blame.heights_jump(explanation)
+    return _splitting(state, zoomed, jumps) if zoomed.any() or by_flight or has_failed else None
 
 
 def wrong_ties(state: State, explanation: Explanation | None) -> Finding | None:
@@ -164,11 +165,14 @@ def wrong_ties(state: State, explanation: Explanation | None) -> Finding | None:
     return blame.wrongly_tied(_asked(state, partial(own_shape, state)) or standing, offsets)
 
 
-def _splitting(state: State, suspects: np.ndarray | None = None) -> Amendment | None:
+def _splitting(state: State, suspects: np.ndarray | None = None, heights_jump: bool = False) -> Amendment | None:
     def question() -> Cause | None:
         block = fitted_alone(state, free_network(state)).block
         marked = np.zeros(len(block.photos), bool) if suspects is None else suspects
-        return another_lens(block, partial(fitted_alone, state), marked)
+        cause = another_lens(block, fit := partial(fitted_alone, state), marked)
+        if cause is None and heights_jump and marked.any():
+            return zoom_or_offset(block, fit, marked, _as_it_stands(state), state.problem.flying_height)
+        return cause
 
     state.lenses_are_checked = True
     return _amended(state, _asked(state, question))

@@ -206,6 +206,21 @@ def test_a_zoomed_strip_gets_a_camera_of_its_own(tmp_path):
     assert (restored.photos.camera == result.block.photos.camera).all() and restored.cameras == result.block.cameras
 
 
+def test_over_flat_ground_the_positions_tell_a_zoom_from_an_offset():
+    block, truth = flown(relief=0, zoom=0.1)
+    result = bundle.adjust(block)
+    assert [mend["mend"] for mend in result.mends] == ["camera"] and result.verdict == "sound"
+    assert ((result.block.photos.camera == 1) == (truth.lens_flaws.scale > 1)).all()
+    assert np.abs(result.photos["Z"] - truth.position[:, 2]).max() < 0.1
+    offset = bundle.adjust(troubles.with_stretch(flown(relief=0)[0], 10, 18, (0, 0, 9)))
+    assert [mend["mend"] for mend in offset.mends] == ["stretch"] and offset.verdict == "sound"
+
+
+def test_a_zoom_that_rough_positions_cannot_tell_from_an_offset_is_doubtful():
+    result = bundle.adjust(flown(relief=0, zoom=0.1, navigation_sigma=1)[0])
+    assert result.verdict == "doubtful" and said(result, "Two explanations fit", "8 photos", "focal length is")
+
+
 def test_a_strip_whose_heights_are_off_keeps_its_camera():
     block, _ = zoomed(1.0)
     assert "camera" not in [

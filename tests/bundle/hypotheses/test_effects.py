@@ -7,7 +7,9 @@ import pytest
 from pytest import approx
 
 import bundle
+from blocks.cameras.camera import Camera
 from blocks.rotations import from_opk, to_opk
+from bundle.hypotheses.of_cameras import term_of
 from tests import troubles
 from tests.edits import changed, removed, said
 from tests.troubles import worst_error
@@ -141,3 +143,21 @@ def test_effects_are_written_and_reported(tmp_path):
     assert (tmp_path / "out/effects.csv").read_text().startswith("effect,subject,component,value,sigma,probability")
     assert "What may be wrong" in (tmp_path / "out/report.html").read_text("utf-8")
     assert bundle.Sequential(result).sigma0 == approx(result.sigma0, rel=1e-6)
+
+
+def test_a_run_that_only_reports_names_the_lens_and_not_the_control_that_it_bends_away_from():
+    result = bundle.adjust(bundle.simulate(wrong_lens="k1", seed=15)[0], blunders="report")
+    assert result.verdict == "failed" and said(result, "--estimate k1") and not said(result, "suspect")
+
+
+@pytest.mark.parametrize("model", ["brown", "opencv", "thin_prism_fisheye", "rad_tan_thin_prism_fisheye"])
+def test_a_decentring_parameter_has_the_name_of_the_term_that_it_moves_the_image_by(model):
+    """On the x axis, Brown's p1 moves the image along x, and his p2 along y."""
+    pinhole = {"f": 50.0} if model == "brown" else {"fx": 50.0, "fy": 50.0, "cx": 0.0, "cy": 0.0}
+    camera, ray = Camera(model, pinhole), np.array([[0.3, 0.0, -1.0]])
+    moved = {
+        term_of(camera, name): np.abs(camera.moved_to({name: 1e-4}).project(ray) - camera.project(ray)).argmax()
+        for name in camera.definition.parameters
+        if name.startswith("p")
+    }
+    assert moved == {"p1": 0, "p2": 1}
