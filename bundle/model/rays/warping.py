@@ -18,7 +18,7 @@ from bundle.factor.rows import ABSENT, Jacobian, Tracks
 from bundle.model.rays.collinearity import Rays
 from bundle.numerics.simd import add_scaled, add_two, dot, helper, kernel, local, pointer
 
-DEGREE = 4
+DEGREE = 6
 DEGREES = np.array([(i, total - i) for total in range(DEGREE + 1) for i in range(total + 1)])
 SHAPES = len(DEGREES)
 TERMS = 2 * SHAPES + 2
