@@ -1,7 +1,7 @@
 """Run the benchmarks in turn, and let each write its tables into the manual. It needs a quiet machine.
 
 It goes on after a failure, and ends with each one's seconds and exit code. The most important come first. Those that
-write no table are run by themselves: needs.py, stores.py, report.py, the rest of planning.py, and `scale.py million`.
+write no table are run by themselves: needs.py, stores.py, report.py, and `scale.py million`.
 """
 
 import argparse
@@ -24,7 +24,7 @@ BENCHMARKS = {  # each script, with its arguments
     "overheads": "",
     "solvers": "",
     "sequential": "--plot docs/break-even.png",
-    "planning": "speed",
+    "planning": "",
     "scale": "cap",
     "cluster": "",
 }

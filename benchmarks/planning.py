@@ -13,7 +13,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from common import BLOCKS, parser, publish, show, timed
+from common import BLOCKS, parser, publish, timed
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
@@ -162,8 +162,4 @@ if __name__ == "__main__":
     parts = {part.__name__: part for part in TABLES}
     for name in command.parse_args().parts or parts:
         with tempfile.TemporaryDirectory() as scratch:
-            table = TABLES[parts[name]], parts[name](Path(scratch))
-            if name == "speed":  # the manual has only this one
-                publish("planning", *table)
-            else:
-                show(*table)
+            publish(f"planning-{name}", TABLES[parts[name]], parts[name](Path(scratch)))
