@@ -147,9 +147,9 @@ def test_control_in_the_next_zone():
     assert "wrong zone" in refusal(replace(changed(block, "control", position=elsewhere), crs="EPSG:32632"))
 
 
-def test_positions_far_from_the_control_are_left_out():
+def test_positions_far_from_the_control_are_calibrated_to_it():
     block, truth = flown()
-    result = named(troubles.moved(block, (3e5, 5e6, 0)), "different coordinate systems", "--navigation none")
+    result = named(troubles.moved(block, (3e5, 5e6, 0)), "different coordinate systems", "--site-calibration")
     assert result.verdict == "sound" and worst_error(result, block, truth) < 4.5
 
 
