@@ -58,7 +58,8 @@ def test_detectable_errors_in_the_images_are_found_four_times_in_five(tail):
 
 
 def test_so_they_are_in_a_real_block(shared):
-    assert 0.7 < troubles.found_in_the_images(bundle.read(shared / "blocks/ign-68"), 60, 2) < 0.9
+    """Of 480 errors 85% are found, so the stated size is a little large. The share of 120 scatters by 0.035."""
+    assert 0.75 < troubles.found_in_the_images(bundle.read(shared / "blocks/ign-68"), 60, 2) < 0.95
 
 
 def test_and_in_control():
