@@ -3,7 +3,7 @@
 `validate` checks these. `block` stands above both, and is the place to import them from.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
@@ -269,3 +269,5 @@ class Contents:
     """The marks by which scans of film are oriented."""
     geoid: str | None = None
     """The path of the grid file of the geoid from which the heights count."""
+    deformation: Callable[[Any], np.ndarray] | None = field(default=None, kw_only=True)
+    """Of an adjusted block: it gives the measurements as the run corrected them. Only exports use it."""

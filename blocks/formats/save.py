@@ -11,6 +11,7 @@ import numpy as np
 from blocks.block import Block
 from blocks.errors import InputError
 from blocks.film import rectify
+from blocks.formats.common.deformed import without_deformation
 from blocks.formats.own.folder import FILES
 from blocks.outputs import Output
 from blocks.reading import choices, shown
@@ -66,6 +67,7 @@ WRITERS = {
     "esri": Writer("exports.esri", files=("frames.csv", "cameras.csv"), takes_scans=True),
     "opf": Writer("projects.opf.writing", files=("project.opf", "tracks.gltf", "tracks.bin")),
 }
+_AS_IT_IS = ("folder", "hdf5", "opk", "ply", "geojson", "geopackage")  # our own, and those that hold no camera
 _UNCLEAR = (".txt", ".csv", ".json", ".out", ".bin", ".gz", ".bz2", ".xz", ".zip", ".xmlz", ".xlsx", ".las", ".toml")
 
 
@@ -133,10 +135,11 @@ def write_files(
     if _is_folder(path, writer):
         path.mkdir(exist_ok=True)
     function = getattr(import_module(f"blocks.formats.{writer.module}"), writer.function)
+    block, lost = (block, []) if format in _AS_IT_IS else without_deformation(block)
     if writer.takes_scans or (film := rectify(block)) is None:
-        return function(block, path, *extras.get(format, ()))
+        return [*function(block, path, *extras.get(format, ())), *lost]
     sentence = (
         "The measurements were brought into the camera's frame, and freed of a certificate's distortion. The written "
         "cameras fit images that are resampled in the same way, and not the scans."
     )
-    return [*function(film.block, path, *extras.get(format, ())), sentence]
+    return [*function(film.block, path, *extras.get(format, ())), *lost, sentence]

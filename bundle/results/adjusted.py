@@ -12,6 +12,7 @@ from bundle.hypotheses.descriptions import ADDED_TO
 from bundle.hypotheses.mends import mended
 from bundle.model.survey import Survey
 from bundle.noise.model import with_estimated_sigmas
+from bundle.results.deformation import Deformation, described
 from bundle.results.outcome import Outcome
 
 
@@ -34,4 +35,5 @@ def adjusted_block(outcome: Outcome) -> Block:
     if len(gone := findings.index[findings.removed]):
         columns = observations.columns().items()
         observations = Observations(**{name: np.delete(column[:], gone, axis=0) for name, column in columns})
-    return replace(block, points=replace(block.points, position=points), observations=observations, notes=())
+    block = replace(block, deformation=Deformation.of(described(problem)), notes=())
+    return replace(block, points=replace(block.points, position=points), observations=observations)

@@ -30,6 +30,7 @@ from bundle.model.observations.catalogue import KINDS, claims_of
 from bundle.model.rigs import once_for_each_station
 from bundle.model.selection import Setting, select_all
 from bundle.model.survey import Survey
+from bundle.results.deformation import Deformation
 from bundle.results.folder import TABLE_FORMATS, table_format
 from bundle.results.site import Calibration
 
@@ -170,6 +171,7 @@ def restore(block: Block, folder: Path) -> tuple[Block, np.ndarray, pa.Table]:
         edits = [Mend(one["mend"], "", edit=one["edit"]) for one in summary.get("mends", ()) if "edit" in one]
         film = rectify(block, removes=summary.get("options", {}).get("blunders") != "report")
         block = mended(screened(block if film is None else film.as_scanned(film.block))[0], edits)
+        block = replace(block, deformation=Deformation.of(summary.get("deformation", [])))
     block = _with_photos(block, folder / f"photos.{ending}", reading)
     position, sigma = _points(block, folder / f"points.{ending}", reading)
     block = _with_cameras(

@@ -79,7 +79,7 @@ def run(block: Block, workspace: Workspace, journal: Journal) -> Result:
                     raise InputError("unit is for a block without a coordinate system, and this has one; leave it out")
                 block = replace(block, unit=unit)
             workspace.admit(block)
-            state = State(block, workspace, journal, resuming=workspace.options.resume)
+            state = State(replace(block, deformation=None), workspace, journal, resuming=workspace.options.resume)
             if workspace.checkpoints:
                 state.checkpoints = Checkpoints(workspace.scratch, block, workspace.options, journal)
             return to_the_end(state)

@@ -31,6 +31,7 @@ from bundle.results import exposures, folder, site, tables
 from bundle.results.accuracy import CheckPoints
 from bundle.results.adjusted import adjusted_block
 from bundle.results.collection import collect
+from bundle.results.deformation import described
 from bundle.results.doubts import doubts
 from bundle.results.film import film_tables
 from bundle.results.inputs import note_sources
@@ -372,6 +373,7 @@ def _details(state: State, outcome: Outcome, blunders: Table, components: list[C
         "crs": problem.block.crs,
         "geoid": problem.block.geoid and Path(problem.block.geoid).name,
         "site_calibration": outcome.site_calibration,
+        "deformation": described(problem),
         "angles": problem.block.angles,
         "lengths": list(length_units(problem.frame.metres_per_unit, problem.block.crs, problem.block.unit)),
         "options": state.options.shown(),

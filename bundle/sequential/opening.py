@@ -70,7 +70,7 @@ def carried(values: Values, old: Unknowns, new: Unknowns, start: Values | None =
 
 
 def from_block(block: Block) -> Opening:
-    journal, flown = Journal(), block.navigation
+    journal, flown, block = Journal(), block.navigation, replace(block, deformation=None)
     needs_strips = block.photos.strip is None and "strip" in (flown.shift, flown.drift)
     if len(block.observations):
         state = State(block, Workspace(Options(), journal), journal)

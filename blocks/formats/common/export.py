@@ -18,6 +18,9 @@ from blocks.names import Names
 from blocks.reading import shown
 from blocks.rigs import is_head
 
+USUAL = 0.95
+"""The share of the points for which an export says how far it moves them."""
+
 
 def system_name(crs: str) -> str:
     return crs if len(crs) < 40 else known_system(crs).name
@@ -153,6 +156,12 @@ def intersect(block: Block, wanted: np.ndarray) -> np.ndarray:
     found, firm = np.full((len(sums), 3), np.nan), np.linalg.det(np.nan_to_num(sums[:, :, :3])) > 1e-8
     found[firm] = np.linalg.solve(sums[firm, :, :3], sums[firm, :, 3:])[:, :, 0]
     return frame.from_local(found)
+
+
+def usual_moves(moves: np.ndarray) -> np.ndarray:
+    """In plan and in height: what most of these (n, 3) stay under."""
+    sizes = np.column_stack([np.hypot(*moves.T[:2]), np.abs(moves[:, 2])])[np.isfinite(moves).all(axis=1)]
+    return np.quantile(sizes, USUAL, axis=0) if len(sizes) else np.zeros(2)
 
 
 def ground_heights(block: Block) -> np.ndarray:

@@ -30,7 +30,6 @@ _APART = (0.995, 1.005)  # so that flat ground has two depths too
 _STEP = 1e-6  # radians, for derivatives
 _ITERATIONS = 3
 _MOST_TRIED = 20_000  # points
-_SHARE = 0.95
 
 
 class Format(NamedTuple):
@@ -207,9 +206,7 @@ class Plotted:
         apart = np.nan_to_num(ours[at, :2] - photos.position[rows.photo, :2])
         centres[:, 2] += self._curvature / 2 * (apart**2).sum(axis=1)
         rays = intersection.directions(self.block, rows.photo, rows.xy, photos.rotation[rows.photo])
-        moves = intersection.meeting(at, count, centres, rays) + middle - ours
-        moves = np.column_stack([np.hypot(*moves.T[:2]), np.abs(moves[:, 2])])[np.isfinite(moves).all(axis=1)]
-        return np.quantile(moves, _SHARE, axis=0) if len(moves) else np.zeros(2)
+        return export.usual_moves(intersection.meeting(at, count, centres, rays) + middle - ours)
 
 
 def _account(given: Block, plotted: Plotted, format: Format, terms: tuple[str, ...]) -> list[str]:
@@ -232,8 +229,8 @@ def _account(given: Block, plotted: Plotted, format: Format, terms: tuple[str, .
     plan, height = plotted.ground_moves()
     return [
         *sentences,
-        f"Of the points that are intersected in the images with it, {_SHARE:.0%} lie within {plan:.3f} of ours in "
-        f"plan, and {height:.3f} in height.",
+        f"Of the points that are intersected with these cameras and poses, {export.USUAL:.0%} lie within {plan:.3f} "
+        f"of ours in plan, and {height:.3f} in height.",
     ]
 
 
