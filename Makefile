@@ -8,8 +8,9 @@ demo: .venv/core
 	$(BIN)/aerobundle simulate -o demo/block --strips 4 --photos-per-strip 10 --check-points 30 --blunder-share 0.02
 	$(BIN)/aerobundle adjust demo/block -o demo/result
 
+# Each core has a worker already, so further threads of BLAS would only wait for each other.
 test: .venv/extras-$(EXTRAS)
-	$(BIN)/pytest -n auto --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --dist worksteal
 
 lint: .venv/extras-$(EXTRAS)
 	$(BIN)/ruff check .

@@ -16,6 +16,7 @@ from bundle.results.questions import Labelled
 from bundle.run.result import Result
 from bundle.sequential import drift, exporting, opening
 from bundle.sequential.block import BlockModel
+from bundle.sequential.doubt import moves_of
 from bundle.sequential.linear import Linear
 from bundle.sequential.model import Edit, Estimates, Key, checked_sigma, describe, number
 from bundle.sequential.photos import NewPhoto
@@ -52,11 +53,12 @@ class Sequential:
         """What reading the block and finding its start values had to say."""
         self._model: BlockModel | Linear
         self._allowed_squares = 0.0
+        self._doubt: opening.Doubt | None = None
         with single_threaded_blas():
             if isinstance(start, Block | Result):
                 opened = opening.from_block(start) if isinstance(start, Block) else opening.from_result(start)
                 self._model, self.warnings = BlockModel(opened), list(opened.warnings)
-                self._allowed_squares = opened.allowed_squares
+                self._allowed_squares, self._doubt = opened.allowed_squares, opened.doubt
             elif start is None or isinstance(start, Solution):
                 self._model = Linear() if start is None else Linear.of(start)
             else:
@@ -215,6 +217,9 @@ class Sequential:
             cofactors = watch.read(wanted.labels, state.cofactors)
         else:
             cofactors = state.cofactors(wanted.labels)
+        if self._doubt is not None and isinstance(self._model, BlockModel):
+            moves = moves_of(self._doubt, self._model.geometry, wanted.labels)
+            cofactors = cofactors + moves @ moves.T
         matrix = (self.sigma0**2 if self.redundancy else 1.0) * (jacobian @ (jacobian @ cofactors).T)
         matrix[undetermined] = matrix[:, undetermined] = np.nan
         return Labelled(matrix, wanted.names, wanted.names)

@@ -77,6 +77,7 @@ class Geometry:
         """For each kind, the column of each element of each member, or -1."""
         self._addresses = np.array([camera.definition.address for camera in self.ledger.block.cameras.values()])
         self._number()
+        self.first_columns = {key: own.copy() for key, own in self.columns.items()}
         self.place(opening.far_points)
 
     @property
@@ -153,7 +154,7 @@ class Geometry:
         is_long = (steps**2).sum(axis=1) > _LONG_STEP**2 * (sight**2).sum(axis=1)
         places += steps * (form == NEAR)[:, None]
         if len(far := np.flatnonzero((form != NEAR) | is_long)):
-            seen, own, status = self._seen(rows.points[far], values), places[far], np.full(len(far), SOUND, np.int8)
+            seen, own, status = self.seen(rows.points[far], values), places[far], np.full(len(far), SOUND, np.int8)
             _fit_far(seen, own, status, np.arange(len(far)), on_the_way=True)
             places[far], form[far] = own, np.where(status == SOUND, seen.rays.form, form[far])
         return Trial(values, rows.points, places, form)
@@ -178,7 +179,7 @@ class Geometry:
         plain = self._of_survey(scope.survey, values) if len(scope.survey) else self._no_rows
         if len(points := scope.points[np.isfinite(self.points[scope.points, 0])]) == 0:
             return plain
-        tracks, rays, numbers, ties = self._seen(points, values, retaining=True)
+        tracks, rays, numbers, ties = self.seen(points, values, retaining=True)
         count, own = len(rays.form), slice(len(ties))
         places = np.zeros((count, 3))
         jacobian = empty_jacobian(tracks, np.where(rays.retained < 0, np.int8(FREE), np.int8(GIVEN)))
@@ -203,7 +204,7 @@ class Geometry:
         matrix = own.pattern.matrix(own.whitened(derivatives))
         return Rows(matrix[rows], -own.whitened(residuals)[rows], self.ledger.codes[rows])
 
-    def _seen(self, points: np.ndarray, values: Values, retaining: bool = False) -> _Seen:
+    def seen(self, points: np.ndarray, values: Values, retaining: bool = False) -> _Seen:
         """The rays in use of some points. If `retaining`, those of retained points come last, each as a track."""
         table, numbers = self.measurements.rays, self.measurements.of_points(points)
         numbers = numbers[table["used"][numbers]]
@@ -243,7 +244,7 @@ class Geometry:
         """Put points where their observations meet with the photos held. They wait if there is no such place."""
         self.points[points], self.form[points], self._latest = np.nan, NEAR, None
         if self.measurements.rays["used"][self.measurements.of_points(points)].any():
-            seen = self._seen(points, self.values)
+            seen = self.seen(points, self.values)
             self.points[seen.points], self.form[seen.points] = _intersected(seen), seen.rays.form
         at = self.survey.setting.selection.retained.find(points)
         if (at >= 0).any():

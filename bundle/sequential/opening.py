@@ -23,6 +23,7 @@ from bundle.model.unknowns.point import Points as Retained
 from bundle.model.unknowns.shift import Shift
 from bundle.model.unknowns.station import Poses, Stations, station_poses
 from bundle.model.unknowns.velocity import Velocities
+from bundle.precision.beside import Lenses, Moves
 from bundle.results.noise import as_adjusted
 from bundle.run import inquest, preparation
 from bundle.run.options import Options
@@ -32,6 +33,21 @@ from bundle.run.workspace import Workspace
 from bundle.sequential.ledger import Ledger, make_survey
 from bundle.sequential.measurements import Measurements
 from bundle.sequential.model import Key
+
+
+@dataclass(frozen=True, eq=False)
+class Doubt:
+    """The last axis of the first two runs over the ways in which a result's corrections may be wrong."""
+
+    of_unknowns: dict[str, np.ndarray]
+    """For each kind, by member and element."""
+    of_warps: np.ndarray
+    stations: np.ndarray
+    """Those that took part."""
+    lenses: Lenses
+    slot: np.ndarray
+    slot_of_camera: np.ndarray
+    """The place in `lenses` of each photo, or -1; and that of some photo of each camera."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +64,7 @@ class Opening:
     ground_height: float | None
     """For refraction."""
     warnings: tuple[str, ...] = ()
+    doubt: Doubt | None = None
     far_points: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
     """Those that are in use, and have no position."""
     corrections: dict[Key, float] = field(default_factory=dict)
@@ -169,10 +186,22 @@ def from_result(result: Result) -> Opening:
         movable,
         points,
         problem.ground_height,
+        doubt=None if outcome.doubt is None else _doubt(outcome.doubt, survey.unknowns, stations),
         far_points=outcome.collection.far_points.astype(np.int64),
         corrections=dict(zip(problem.survey.names(corrected), corrections.tolist(), strict=True)),
         allowed_squares=problem.now.image_squares * (1 - 1 / weights.noise.allowance),
     )
+
+
+def _doubt(moves: Moves, unknowns: Unknowns, stations: np.ndarray) -> Doubt:
+    problem, lenses, of_unknowns = moves.beside.problem, moves.beside.lenses, {}
+    for before, kind in zip(problem.unknowns, unknowns, strict=True):
+        members = stations if isinstance(kind, Stations) else Names(kind.names).find(before.names)
+        of_unknowns[kind.key] = np.zeros((*kind.free.shape, len(moves)))
+        of_unknowns[kind.key][members[members >= 0]] = moves.at(problem.columns[type(before)][members >= 0])
+    slot_of_camera = np.zeros(len(problem.block.cameras), np.int64)
+    slot_of_camera[problem.exposures.camera] = np.arange(len(problem.selection.photos))
+    return Doubt(of_unknowns, moves.changes[: lenses.size], stations, lenses, problem.selection.slot, slot_of_camera)
 
 
 def _warps(problem: Problem) -> tuple[np.ndarray, np.ndarray] | None:

@@ -136,6 +136,7 @@ def test_a_result_is_taken_over_and_edited(settings):
     block = simulated(**settings)
     result = bundle.adjust(block)
     online = Sequential(result)
+    online._doubt = None  # the batch that it is compared with keeps the stated model, and has none
     assert online.sigma0 == pytest.approx(result.sigma0, rel=1e-6)
     agrees_with_batch(online, of_covariances=1e-4)
     result.close()
