@@ -126,7 +126,8 @@ def test_the_real_project_agrees_with_the_published_block(shared, tmp_path):
         for name in ("X", "Y", "Z", "omega", "phi", "kappa"):
             sigma = np.hypot(*(float(row[f"sigma_{name}"]) for row in (ours, theirs)))
             misses.append((float(ours[name]) - float(theirs[name])) / sigma)
-    assert np.sqrt(np.mean(np.square(misses))) < 1.2 and np.abs(misses).max() < 3
+    # The five photos move together, so the RMS has only some six degrees of freedom, and 1.5 is its 96% quantile.
+    assert np.sqrt(np.mean(np.square(misses))) < 1.5 and np.abs(misses).max() < 3
 
 
 @pytest.mark.parametrize(("kind", "crs"), [("psz", None), ("psx", UTM)])

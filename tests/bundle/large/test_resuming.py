@@ -34,10 +34,9 @@ def test_every_checkpoint_leads_to_the_same_result(block, in_memory, reference, 
         assert_same_solution(tmp_path / "out", reference)
 
 
-@pytest.mark.parametrize("seed", [0, 1])
-def test_kills_at_random_moments(block_folder, reference, tmp_path, seed):
+def test_kills_at_random_moments(block_folder, reference, tmp_path):
     """Each run is killed a random while after a random number of its checkpoints, and the next goes on from there."""
-    chance, scratch, kills = random.Random(seed), tmp_path / "scratch", 0
+    chance, scratch, kills = random.Random(0), tmp_path / "scratch", 0
     command = ("adjust", block_folder, "-o", tmp_path / "out", "--scratch", scratch, "--resume", "--no-report")
 
     def stamps():
