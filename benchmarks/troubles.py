@@ -83,7 +83,10 @@ NAVIGATION = {  # each with the mends that name it rightly
         lambda b, t, r, size: troubles.with_geotags_one_off(b, r.choice([0, len(b.photos) // 2])),
         {"navigation"},
     ),
-    "positions turned": (lambda b, t, r, size: troubles.with_turned_positions(b, r.uniform(1, 4)), {"navigation"}),
+    "positions turned": (  # and not the attitudes with them
+        lambda b, t, r, size: troubles.with_turned_positions(b, r.uniform(1, 4)),
+        {"site calibration", "boresight"},
+    ),
     "noise": (lambda b, t, r, size: troubles.moved(b, size * r.normal(size=t.position.shape)), set()),
 }
 

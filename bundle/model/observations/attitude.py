@@ -1,4 +1,7 @@
-"""Observed attitudes: the angles of Lᵀ R Bᵀ, with L the level frame at the station and B the boresight."""
+"""Observed attitudes: the angles of Lᵀ R Bᵀ, with L the level frame at the station and B the boresight.
+
+They are in the frame of the observed positions, so the turn of a site calibration turns L too.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -14,6 +17,7 @@ from bundle.model.observations.navigation import Navigated
 from bundle.model.selection import Claims
 from bundle.model.unknowns.kind import OPK, Values
 from bundle.model.unknowns.mounting import Boresight
+from bundle.model.unknowns.site import TURN, Site
 from bundle.model.unknowns.station import Stations, station_poses
 
 _LOCKED = 0.1  # the cosine of the middle angle below which the outer axes count as one
@@ -67,25 +71,28 @@ class Attitudes(Navigated):
     def convention(self) -> Convention:
         return CONVENTIONS[self.setting.block.navigation.convention]
 
-    def _level(self, local: np.ndarray) -> np.ndarray:
+    def _level(self, values: Values, local: np.ndarray) -> np.ndarray:
         """Omega, phi and kappa refer to grid north; roll, pitch and heading to true north."""
         frame = self.setting.frame
-        return frame.level(local) if self.setting.block.navigation.convention == "opk" else frame.north(local)
+        level = frame.level(local) if self.setting.block.navigation.convention == "opk" else frame.north(local)
+        return level @ rotations.from_opk(np.array([0.0, 0.0, -values[Site][0, TURN]])) if self.is_on_a_site else level
 
     def touches(self) -> np.ndarray:
         station, slots = self.station[self.rows[0]], self.unknowns.slots
-        return np.hstack([slots(Stations)[station, 3:], slots(Boresight)[self.unknowns[Boresight].of_station[station]]])
+        touched = [slots(Stations)[station, 3:], slots(Boresight)[self.unknowns[Boresight].of_station[station]]]
+        return np.hstack(touched + [slots(Site)[np.zeros_like(station), TURN, None]] * self.is_on_a_site)
 
     def linearise(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
         convention, (members, at) = self.convention, self.observed_members
         boresight = values[Boresight][self.unknowns[Boresight].of_station[self.station[members]]]
         observed, axis = self.stated.value[members], self.rows[1]
         centre, rotation = station_poses(values).take(self.station[members])
-        to_level = self._level(centre).mT
+        to_level = self._level(values, centre).mT
         body = to_level @ rotation @ rotations.from_opk(boresight).mT
         residuals, by_turn = angle_residuals(convention, body, observed)
         by_boresight = -by_turn @ body @ rotations.opk_axes(boresight)
-        return residuals[at, axis], np.hstack([(by_turn @ to_level)[at, axis], by_boresight[at, axis]])
+        derivatives = [by_turn @ to_level, by_boresight] + [by_turn[:, :, 2:]] * self.is_on_a_site
+        return residuals[at, axis], np.concatenate(derivatives, axis=2)[at, axis]
 
     def boresights(self, values: Values, boresight: int) -> np.ndarray:
         """(n, 3, 3): the B that each complete attitude would fit, of those that have one of the boresights."""
@@ -94,7 +101,7 @@ class Attitudes(Navigated):
         if not members.any():
             return np.zeros((0, 3, 3))
         centre, rotation = station_poses(values).take(self.station[members])
-        return (self._level(centre) @ self.convention.to_matrix(self.stated.value[members])).mT @ rotation
+        return (self._level(values, centre) @ self.convention.to_matrix(self.stated.value[members])).mT @ rotation
 
     def components(self, member: int) -> Sequence[str]:
         return self.convention.names

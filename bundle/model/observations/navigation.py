@@ -26,6 +26,11 @@ class Navigated(Observation):
     def takes_part(self) -> np.ndarray:
         return self.station >= 0
 
+    @property
+    def is_on_a_site(self) -> bool:
+        """Whether the rows depend on a site calibration."""
+        return self.setting.block.navigation.site_calibration
+
     @cached_property
     def observed_members(self) -> tuple[np.ndarray, np.ndarray]:
         """The members that have a row, and the place among them of each row's."""

@@ -41,18 +41,12 @@ class Positions(Navigated):
         navigation = self.setting.block.navigation
         return Stated(navigation.position, navigation.sigma_position, navigation.correlation)
 
-    @property
-    def _is_on_a_site(self) -> bool:
-        return self.setting.block.navigation.site_calibration
-
     def touches(self) -> np.ndarray:
         station, unknowns = self.station[self.rows[0]], self.unknowns
         only_one = np.zeros_like(station)
-        slots = [
-            unknowns.slots(Stations)[station],
-        ]
+        slots = [unknowns.slots(Stations)[station]]
         slots += [unknowns.slots(kind)[unknowns[kind].of_station[station]] for kind in _BY_STATION]
-        return np.hstack([*slots, *(unknowns.slots(kind)[only_one] for kind in (Lag, *[Site] * self._is_on_a_site))])
+        return np.hstack([*slots, *(unknowns.slots(kind)[only_one] for kind in (Lag, *[Site] * self.is_on_a_site))])
 
     def linearise(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
         frame, unknowns, lag = self.setting.frame, self.unknowns, self.unknowns[Lag]
@@ -71,7 +65,7 @@ class Positions(Navigated):
         by_shift = np.eye(3)[axis]
         derivatives = [by_antenna[at, axis], by_turn[at, axis], by_arm[at, axis]]
         derivatives += [by_shift, by_shift * elapsed[at], by_shift, velocity[at, axis, None]]
-        if self._is_on_a_site:
+        if self.is_on_a_site:
             by_site = -unknowns[Site].design(np.where(np.isnan(stated), antenna, stated))
             residuals += by_site @ values[Site][0]
             derivatives.append(by_site[at, axis])

@@ -16,6 +16,7 @@ from blocks.block import Block
 from bundle.model.unknowns.kind import XYZ, Unknown
 
 ELEMENTS = (*XYZ, "turn", "scale", "slope_X", "slope_Y")
+TURN = ELEMENTS.index("turn")
 
 
 class Site(Unknown):

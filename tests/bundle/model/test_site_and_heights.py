@@ -83,6 +83,17 @@ def test_it_is_the_mend_for_positions_in_another_frame(far):
     assert np.sqrt(np.mean(errors_in_sigmas(result, block, truth, to_site)[0] ** 2)) < 1.3
 
 
+def test_a_heading_that_is_off_does_not_turn_the_site():
+    block, truth = bundle.simulate(**RTK | {"navigation": "opk"})
+    block = replace(block, navigation=replace(block.navigation, attitude=block.navigation.attitude + (0, 0, 0.02)))
+    block, to_site = on_a_site(block, truth)
+    result = bundle.adjust(block, site_calibration=True)
+    assert [mend["mend"] for mend in result.mends] == ["boresight"] and result.verdict == "sound"
+    assert np.abs(errors_in_sigmas(result, block, truth, to_site)[1]).max() < 4
+    assert result.photos.array("sigma_X", "sigma_Y", "sigma_Z").max() < 0.2
+    assert result.summary["site_calibration"]["turn"]["value"] == approx(31.0, abs=0.01)
+
+
 def test_control_that_cannot_give_a_site_calibration():
     block, truth = bundle.simulate(**RTK, crs=UTM)
     control = on_a_site(block, truth)[0].control
