@@ -153,9 +153,11 @@ class Store:
                 self.vacate(key)
         return self.resident <= most
 
-    def clear(self) -> None:
+    def clear(self, spared: str | tuple[str, ...] = ()) -> None:
+        """Drop all items but those whose keys begin so."""
         for key in [*self._memory, *self._disk, *self._cached]:
-            self.drop(key)
+            if not key.startswith(spared):
+                self.drop(key)
 
     def _write(self, key: str, arrays: Arrays) -> None:
         path, file = self._path(key), self._viewed.pop(key, None)

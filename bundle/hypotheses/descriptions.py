@@ -12,6 +12,7 @@ from bundle.hypotheses.mends import Mend
 from bundle.hypotheses.of_cameras import term_of
 from bundle.hypotheses.pool import Posterior
 from bundle.hypotheses.priors import RARE
+from bundle.model.problem import Problem
 from bundle.model.unknowns.kind import OPK, Unknown
 from bundle.model.unknowns.lag import Lag
 from bundle.model.unknowns.mounting import Boresight, LeverArm
@@ -22,6 +23,7 @@ _USUAL = 2.0  # stated sigmas, which an instrument's ordinary errors reach
 _NO_MENDS = (Name.DEFORMATION, Name.WANDER, Name.FOCAL_LENGTH, Name.POOR_CONTROL, Name.BLUNDER)
 _SHIFTS = (Name.SHIFT, Name.SHIFT_OF_FLIGHTS, Name.SHIFT_OF_STRIPS)
 """Each of these, as an option, includes those before it."""
+_PAIRS = {"x0", "y0"}, {"p1", "p2"}  # a vector's two components are freed together
 ADDED_TO: dict[Name, type[Unknown]] = {Name.LEVER_ARM: LeverArm, Name.BORESIGHT: Boresight, Name.LAG: Lag}
 """The effects that add to a value which the block states."""
 
@@ -155,10 +157,17 @@ def _keywords(explanation: Explanation, effect: Effect) -> dict:
         return effect.keywords if controlled or effect.name not in (*_SHIFTS, Name.ARM_OF_FLIGHTS) else {}
     cameras = explanation.beside.problem.block.cameras
     terms = {label[1] for label, clear in zip(effect.labels, _clear(*explanation.values(effect)), strict=True) if clear}
-    own = cameras[effect.subject]
+    own, terms = cameras[effect.subject], terms.union(*(pair for pair in _PAIRS if pair & terms))
     freed = [name for name in own.definition.parameters if term_of(own, name) in terms]
     estimated = [name for camera in cameras.values() for name in camera.estimate]
     return {"estimate": ",".join(dict.fromkeys([*estimated, *freed]))} if freed else {}
+
+
+def freed(problem: Problem, effect: Effect, mend: Mend) -> np.ndarray:
+    """A mask of the values of a camera's effect that its mend leaves to the camera's own parameters."""
+    camera = problem.block.cameras[effect.subject]
+    terms = {term_of(camera, name) for name in mend.keywords.get("estimate", "").split(",")}
+    return np.array([effect.name is not Name.LENS or term in terms for _, term in effect.labels])
 
 
 def is_beyond_doubt(explanation: Explanation, effect: Effect) -> bool:

@@ -151,9 +151,11 @@ class Explanation:
             return bool((normal > BEYOND_DOUBT * whole).all())
         return effect.name not in (Name.BLUNDER, Name.READOUT)
 
-    def corrections(self, made: list[Effect]) -> Corrections:
-        """By some of the effects that are held."""
+    def corrections(self, made: list[Effect], left_out: Mapping[Effect, np.ndarray] | None = None) -> Corrections:
+        """By some of the effects that are held. `left_out` has a mask of the values that are not to count."""
         mean, breaks = self.part(made).mean, [photo for one in self.held for photo in one.breaks]
+        for effect, mask in (left_out or {}).items():
+            mean[effect.columns] -= effect.on_columns @ (self.values(effect)[0] * mask)
         return Corrections(mean[: self.beside.lenses.size], self.on_the_survey(mean), np.array(breaks, np.int64))
 
     def change(self, made: list[Effect]) -> tuple[float, float]:

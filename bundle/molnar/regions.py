@@ -119,7 +119,7 @@ def _determined(suspects: Suspects, before: np.ndarray, after: np.ndarray) -> bo
     q = suspects.q[np.ix_(both, both)]
     local = np.eye(len(both)) if suspects.local is None else suspects.local[np.ix_(both, both)]
     hardly_bear_on_the_photos = np.trace(local - q) < 0.1 * min(np.diag(local).max(), 1.0)
-    if suspects.local is not None and len(earlier) == 0 and hardly_bear_on_the_photos:
+    if suspects.local is not None and hardly_bear_on_the_photos:
         return True
 
     def nullity(matrix: np.ndarray) -> int:

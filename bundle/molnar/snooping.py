@@ -47,12 +47,13 @@ class Inspector:
     ) -> list[Suspected]:
         starts = tracks.ray_starts[some.start : some.stop + 1]
         rays = slice(starts[0], starts[-1])
-        tied = (jacobian.kind[some.start : some.stop] == FREE).repeat(np.diff(starts))[:, None]
-        squares, shares = jacobian.rhs[rays] ** 2, np.maximum(1 - hats[rays, ::2], TESTABLE)
+        tied = (jacobian.kind[some.start : some.stop] == FREE).repeat(np.diff(starts))
+        (x, y), limits = jacobian.rhs[rays].T ** 2, np.where(tied, self.of_tie_points, self.threshold) ** 2
         if self.width < np.inf:  # the rows hold the residuals as the weights have shrunk them
-            squares /= np.maximum(1 - tied * squares.sum(axis=1, keepdims=True) / self.width**2, 1e-12)
-        far = squares > np.where(tied, self.of_tie_points, self.threshold) ** 2 * shares
-        far_tracks = np.searchsorted(starts, starts[0] + np.flatnonzero(far) // 2, side="right") - 1 + some.start
+            limits *= np.maximum(1 - tied * (x + y) / self.width**2, 1e-12)
+        far = x > limits * np.maximum(1 - hats[rays, 0], TESTABLE)
+        far |= y > limits * np.maximum(1 - hats[rays, 2], TESTABLE)
+        far_tracks = np.searchsorted(starts, starts[0] + np.flatnonzero(far), side="right") - 1 + some.start
         kept = []
         for track in sorted(set(far_tracks.tolist())):
             if jacobian.kind[track] != ABSENT:

@@ -151,10 +151,10 @@ class Sigmas:
 
     @property
     def greatest_change(self) -> float:
-        """Of any of the survey's weights against the images', as a factor from 1 up on the sigma."""
-        kept = self.problem.weights.on_the_stated
+        """Of the weights of any tested rows against the images', as a factor from 1 up on the sigma."""
+        kept, survey = self.problem.weights.on_the_stated, self.problem.survey
         logarithms = np.log(self.found.survey / kept.survey) - np.log(self.found.image / kept.image)
-        return float(np.exp(np.abs(logarithms[np.unique(self.problem.survey.kind)]).max(initial=0.0)))
+        return float(np.exp(np.abs(logarithms[np.unique(survey.kind[survey.tested])]).max(initial=0.0)))
 
     def limits(self, of_images: float, shares: np.ndarray) -> Limits:
         """`of_images` is their robust sigma0. No group is tested as better than its weights take it to be."""

@@ -103,7 +103,7 @@ def _points(
         return points | {"cofactors": subblock.hats.cofactors[sound]}
     full = subblock.hats.cofactors[:, PACKED_3]
     for some, moved in doubt.of_points(subblock) if doubt is not None else ():
-        full[some] += np.einsum("nik,njk->nij", moved, moved)
+        full[some] += moved @ moved.mT
     if inner is not None:
         full = inner_constraints.of_tracks(subblock, inner, full, doubt)
     return points | {"cofactors": in_user_system(frame, local, full[sound])[:, *np.triu_indices(3)]}

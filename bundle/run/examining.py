@@ -13,7 +13,7 @@ from bundle.causes import placings, support
 from bundle.errors import refusal
 from bundle.findings import Code, Finding, Severity
 from bundle.hypotheses import judgement
-from bundle.hypotheses.descriptions import is_beyond_doubt, mends_of
+from bundle.hypotheses.descriptions import freed, is_beyond_doubt, mends_of
 from bundle.hypotheses.effects import Effect, Name
 from bundle.hypotheses.explanation import Explanation, Held, explain
 from bundle.hypotheses.mends import SITE, Mend
@@ -127,14 +127,7 @@ def _choose(state: State, weighed: Weighed) -> Amendment | None:
     can_free = options.mends and state.may_go_back(WayBack.MEND)
     readouts = [unusual.pop(one) for one in list(unusual) if one.name is Name.READOUT and can_free]
     mends = {one: unusual[one] for one in made if one in unusual and explanation and is_beyond_doubt(explanation, one)}
-    of_cameras = [mend for mend in mends.values() if mend.is_of_the_cameras]
-    # Wrong control can pass for a wrong lens until it is out. Tie points that do not smear cannot.
-    is_safe = (
-        len(problem.retained) == 0 and not any(one.name is Name.BLUNDER for one in explanation.held)
-        if explanation
-        else False
-    )
-    if not is_smeared and (amendment := _freeing(state, readouts or of_cameras * is_safe)):
+    if not is_smeared and (amendment := _freeing(state, readouts)):
         return amendment
 
     findings = _unmade(state, weighed, {effect: mend for effect, mend in unusual.items() if effect not in made})
@@ -143,20 +136,47 @@ def _choose(state: State, weighed: Weighed) -> Amendment | None:
     if any(finding.severity is Severity.FAILURE for finding in findings):
         untested = "While that distorts the block, nothing is tested for blunders."
         findings.append(Finding(Code.NOT_TESTED, Severity.WARNING, untested))
-    elif amendment := _test_for_blunders(state, weighed, weights):
-        return amendment
-    if weights is not None and state.converged:
-        return Amendment(WayBack.MODEL, weights)
+        amendment = None
+    else:
+        amendment = _test_for_blunders(state, weighed, weights)
+    if amendment is None and weights is not None and state.converged:
+        amendment = Amendment(WayBack.MODEL, weights)
 
-    if amendment := _freeing(state, readouts + of_cameras):
+    of_cameras = {effect: mend for effect, mend in mends.items() if mend.is_of_the_cameras}
+    if amendment is None and readouts:
+        amendment = _freeing(state, [*readouts, *of_cameras.values()])
+    elif of_cameras:
+        amendment = _with_the_cameras_freed(state, weighed, made, of_cameras, amendment)
+    if amendment is not None:
         return amendment
     state.examination = Examination(tests, explanation, made, mends)
     state.journal.of_the_plan += [*findings, *_of_the_last_pass(state, state.examination)]
     return None
 
 
+def _with_the_cameras_freed(
+    state: State, weighed: Weighed, made: list[Effect], mends: dict[Effect, Mend], amendment: Amendment | None
+) -> Amendment | None:
+    """The pass's amendment, with parameters that take over from the corrections.
+
+    That cannot be taken back. Wrong control can pass for a wrong lens until it is out, so then it waits for a pass that
+    amends nothing else. Tie points that do not smear cannot.
+    """
+    problem, explanation = state.problem, weighed.explanation
+    assert explanation is not None
+    may_mislead = (
+        weighed.is_smeared or len(problem.retained) or any(one.name is Name.BLUNDER for one in explanation.held)
+    )
+    must_wait = amendment is not None and (may_mislead or amendment.task is not None)
+    if must_wait or (freeing := _freeing(state, list(mends.values()))) is None:
+        return amendment
+    weights = amendment.weights if amendment and amendment.weights else problem.weights
+    left = explanation.corrections(made, {effect: freed(problem, effect, mend) for effect, mend in mends.items()})
+    return replace(freeing, weights=replace(weights, corrections=left))
+
+
 def _freeing(state: State, mends: list[Mend]) -> Amendment | None:
-    """Parameters of the cameras. That cannot be taken back, so it waits while blunders may be behind them."""
+    """Parameters of the cameras."""
     if not (mends and state.options.mends and state.may_go_back(WayBack.MEND)):
         return None
     by_kind = {mend.mend: mend for mend in (*state.task.mends, *mends)}

@@ -72,7 +72,7 @@ def plan(state: State) -> Amendment | None:
         state.restore(progress)
         return None
     with state.journal.phase("iterate", "Linearising"):
-        return _with_the_mounting(state)
+        return None if state.go_on() else _with_the_mounting(state)
 
 
 def _repair_start_values(state: State) -> bool:

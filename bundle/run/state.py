@@ -25,12 +25,16 @@ from bundle.molnar.robust import Annealing
 from bundle.molnar.rounds import Elimination
 from bundle.molnar.snooping import Snoop
 from bundle.results.site import Calibration
+from bundle.run import snapshots
 from bundle.run.checkpoints import Checkpoints, Progress
 from bundle.run.options import Options
 from bundle.run.task import OF_ONE_PLAN, Task, WayBack
 from bundle.run.workspace import Workspace
 from bundle.solve.block import BlockObjective
 from bundle.solve.minimiser import Ending, Minimiser, Step
+
+_OF_THE_CAMERAS = (Cameras, PhotoDeviations, FlightDeviations)
+_CARRIED = "carried-"
 
 
 class Phase(StrEnum):
@@ -45,7 +49,10 @@ class Phase(StrEnum):
 
 @dataclass(frozen=True, eq=False)
 class Amendment:
-    """Other weights for the same plan, or another task."""
+    """Other weights for the same plan, or another task.
+
+    With both, the task only frees parameters of the cameras. Its plan then takes over the fit, with those weights.
+    """
 
     way: WayBack
     weights: Weights | None = None
@@ -54,6 +61,15 @@ class Amendment:
     """Whether the next plan begins at the poses and cameras that this one has reached."""
     then: Callable[["State"], None] | None = None
     """Finds other start values, once the plan's memory is free."""
+
+
+class Carried(NamedTuple):
+    """A fit whose snapshot waits in the store for the next plan."""
+
+    meaning: str
+    items: int
+    phase: Phase
+    rounds: int
 
 
 class Examination(NamedTuple):
@@ -81,6 +97,7 @@ class State:
     """Of the plans that were given up."""
     likeliest: Held = field(default_factory=dict)
     """The last explanation, from which the search for the next begins."""
+    carried: Carried | None = None
     awaits_control: bool = False
     """Whether control is yet to be planned. A datum that is lacking is then held, as that of a free network is."""
 
@@ -168,22 +185,43 @@ class State:
         if not self.may_go_back(amendment.way):
             raise AdjustmentError(amendment.way.refusal)
         self.ways_back[amendment.way] += 1
-        if amendment.task is None:
+        if amendment.weights is not None:
             with self.journal.phase("iterate", "Linearising"):
                 self.problem.settle(intersect=False)
                 self.problem.evaluate(amendment.weights)
+        if amendment.task is None:
             self.minimiser.begin_anew()
             self.save()
             return
         if amendment.keeps_values and self.iterations:
             self.local, self.start_values_are_checked = self.reached(), True
+        self.carried = None if amendment.weights is None else self._carry()
         self.task, self.earlier_factorizations = amendment.task, self.factorizations
         for name in ("problem", "objective", "minimiser"):  # their memory is needed for the next
             vars(self).pop(name, None)
         self.journal.of_the_plan, self.examination = [], None
-        self.workspace.store.clear()
+        self.workspace.store.clear(_CARRIED if self.carried else ())
         if amendment.then is not None:
             amendment.then(self)
+
+    def _carry(self) -> Carried:
+        items = snapshots.take(self.problem, lambda name, arrays: self.workspace.store.put(_CARRIED + name, arrays))
+        return Carried(snapshots.meaning(self.problem), items, self.phase, self.elimination.rounds)
+
+    def go_on(self) -> bool:
+        """From the fit that has been carried to this plan. False if there is none that has the same rows."""
+        carried, self.carried, store = self.carried, None, self.workspace.store
+        if carried is None:
+            return False
+        whole = {name: dict(store.pop(_CARRIED + name)) for name in snapshots.WHOLE}
+        keys = [f"{_CARRIED}points-{number}" for number in range(carried.items)]
+        if goes_on := carried.meaning == snapshots.meaning(self.problem):
+            whole["values"] |= {kind.key: self.problem.values[kind] for kind in _OF_THE_CAMERAS}
+            snapshots.put_back(self.problem, whole, map(store.pop, keys))
+            self.phase, self.elimination = carried.phase, Elimination(carried.rounds)
+        for key in keys:
+            store.drop(key)
+        return goes_on
 
     def reached(self) -> Block:
         """The local block with the poses and the cameras that the problem has now."""
@@ -192,7 +230,7 @@ class State:
         position[problem.selection.photos], rotation[problem.selection.photos] = problem.photos
         local = replace(self.local, cameras=problem.block.cameras)
         local = problem.unknowns[Offsets].written_into(local, problem.values[Offsets], is_local=True)
-        for kind in (Cameras, PhotoDeviations, FlightDeviations):
+        for kind in _OF_THE_CAMERAS:
             local = problem.unknowns[kind].written_into(local, problem.values[kind])
         photos = replace(photos, position=position, rotation=rotation)
         return replace(local, photos=photos, points=replace(local.points, position=None))

@@ -85,8 +85,8 @@ def test_it_is_the_mend_for_positions_in_another_frame(far):
 
 def test_a_heading_that_is_off_does_not_turn_the_site():
     block, truth = bundle.simulate(**RTK | {"navigation": "opk"})
-    block = replace(block, navigation=replace(block.navigation, attitude=block.navigation.attitude + (0, 0, 0.02)))
-    block, to_site = on_a_site(block, truth)
+    askew = replace(block.navigation, attitude=block.navigation.attitude + np.radians([0, 0, 1.2]))
+    block, to_site = on_a_site(replace(block, navigation=askew), truth)
     result = bundle.adjust(block, site_calibration=True)
     assert [mend["mend"] for mend in result.mends] == ["boresight"] and result.verdict == "sound"
     assert np.abs(errors_in_sigmas(result, block, truth, to_site)[1]).max() < 4
