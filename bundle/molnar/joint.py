@@ -31,7 +31,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from bundle.numerics.simd import kernel
+from bundle.numerics.simd import add_scaled, kernel, pointer
 from bundle.precision.inversion import TESTABLE
 
 SUSPECT = 0.5
@@ -97,26 +97,41 @@ def _sweep(tableau: Tableau, row: int) -> None:
     for i in range(len(cells)):
         if i != row:
             share = cells[i, row] / pivot
-            for j in range(len(cells)):
-                cells[i, j] -= 0.0 if j == row else share * cells[row, j]
+            add_scaled(pointer(cells, i * len(cells)), -share, pointer(cells, row * len(cells)), len(cells))
+            cells[i, row] = sign * share
     for i in range(len(cells)):
-        cells[i, row] = cells[row, i] = sign * cells[i, row] / pivot
+        cells[row, i] = cells[i, row]
     cells[row, row] = -1.0 / pivot
     tableau.swept[row] = not tableau.swept[row]
 
 
 @_compiled
-def _take_in(tableau: Tableau, one: int) -> None:
-    """Add an observation to b, as far as its rows can still be tested.
-
-    The better checked row goes first. Where only one can be estimated, that gives the least error that explains it.
-    """
+def _rows_in_turn(tableau: Tableau, one: int) -> tuple[int, int]:
+    """The better checked first. Where only one can be estimated, that gives the least error that explains it."""
     first, last = tableau.starts[one], tableau.starts[one + 1] - 1
-    if tableau.cells[last, last] > tableau.cells[first, first]:
-        first, last = last, first
-    for row in (first, last):
+    return (last, first) if tableau.cells[last, last] > tableau.cells[first, first] else (first, last)
+
+
+@_compiled
+def _take_in(tableau: Tableau, one: int) -> None:
+    """Add an observation to b, as far as its rows can still be tested."""
+    for row in _rows_in_turn(tableau, one):
         if not tableau.swept[row] and tableau.cells[row, row] > TESTABLE:
             _sweep(tableau, row)
+
+
+@_compiled
+def _note_errors(tableau: Tableau, one: int, errors: np.ndarray) -> None:
+    """Those that an observation would have if it were taken in. Its own cells give them, so that takes no sweep."""
+    cells = tableau.cells
+    first, last = _rows_in_turn(tableau, one)
+    errors[first] = errors[last] = 0.0
+    if cells[first, first] > TESTABLE:
+        share = cells[first, last] / cells[first, first]
+        left = cells[last, last] - share * cells[first, last]
+        if left > TESTABLE:
+            errors[last] = (cells[last, -1] - share * cells[first, -1]) / left
+        errors[first] = cells[first, -1] / cells[first, first] - share * errors[last]
 
 
 @_compiled
@@ -259,11 +274,8 @@ def _find_rivals(tableau: Tableau, variance: float, members: np.ndarray, rivals:
             explained, size = _test(tableau, other)
             rivals[member, other] = other == member or (not members[other] and size > 0.0 and explained > enough)
             if rivals[member, other]:
-                _take_in(tableau, other)
                 verdict.statistic[other] = size
-                for row in range(tableau.starts[other], tableau.starts[other + 1]):
-                    verdict.errors[row] = tableau.cells[row, -1] if tableau.swept[row] else 0.0
-                _let_go(tableau, other)
+                _note_errors(tableau, other, verdict.errors)
         _take_in(tableau, member)
 
 
