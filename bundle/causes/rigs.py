@@ -80,13 +80,17 @@ def misfitting_stations(problem: Problem, sigma0: float, lost: np.ndarray) -> It
     if len(misfits):
         misfits = misfits[np.lexsort((-lost[misfits], -statistic[misfits]))]
         worst = selection.photos[misfits[np.sort(np.unique(selection.station[misfits], return_index=True)[1])]]
+        cause = "Such a photo was taken at another moment, or belongs to another station."
+        remedy = "Correct its station in photos.csv, or leave that cell empty to give it a pose of its own."
+        if 2 * len(worst) > len(np.unique(selection.station[accompanied])):
+            cause = "That is most of them, so the rig bends, or its cameras do not fire together."
+            remedy = "Leave the stations in photos.csv empty, to give each photo a pose of its own."
         yield Finding(
             Code.RIG_STATION,
             Severity.DOUBT,
             f"{counted(len(worst), 'station')} did not fit the rig, the worst first: {photos.station.listing(worst)} "
-            f"(photos {photos.names.listing(worst)}). Such a photo was taken at another moment, or belongs to another "
-            "station.",
-            "Correct its station in photos.csv, or leave that cell empty to give it a pose of its own.",
+            f"(photos {photos.names.listing(worst)}). {cause}",
+            remedy,
             subjects_at(photos.names, worst),
         )
 

@@ -49,6 +49,7 @@ def test_the_stereo_rig_gives_its_published_figures(shared, started):
     assert sigmas(result.rigs, XYZ)[1] == approx([0.0151, 0.0073, 0.0349], abs=6e-5)
     assert result.rigs.array(*OPK)[1] == approx([-1.12332, 10.81792, 0.01131], abs=6e-6)
     assert sigmas(result.rigs, OPK)[1] == approx([0.00211, 0.00280, 0.00050], abs=6e-6)
+    assert said(result, "most of them", "the rig bends")  # sigma0 is 0.42 without it, for 108 more unknowns
 
 
 def test_the_stereo_rig_is_recognised_when_it_is_not_declared(shared):
