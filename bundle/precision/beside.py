@@ -31,6 +31,9 @@ from storage import Store
 _NUMBERS_AT_ONCE = 1 << 16
 _UPPER = np.triu(np.ones((3, 3)))
 
+Handed = list[np.ndarray]
+"""By a partition to the one above: its boundary's rows of the right sides, and then any sums over its subtree."""
+
 
 class Lenses(NamedTuple):
     """What the warps' columns are made from, for some photos. `warping.fill_columns` has the arrays' meaning."""
@@ -76,12 +79,14 @@ def _chunks(subblock: Subblock, lenses: Lenses, chosen: np.ndarray | None = None
         yield _Chunk(slice(first, end), slice(starts[first], starts[end]), columns.reshape(-1, lenses.size), on_points)
 
 
-def _right_side(subblock: Subblock, own: sparse.csr_array | np.ndarray, handed: list[tuple]) -> np.ndarray:
+def _right_side(
+    subblock: Subblock, own: sparse.csr_array | np.ndarray, places: list[np.ndarray], handed: list[Handed]
+) -> np.ndarray:
     """On a partition's columns: its own rows for the pivots, and what the partitions below hand on."""
     y = np.zeros((subblock.measurements.columns[0], own.shape[1]))
     y[: own.shape[0]] = own if isinstance(own, np.ndarray) else own.toarray()
-    for places, rows in handed:
-        y[places] += rows
+    for at, (boundary, *_) in zip(places, handed, strict=True):
+        y[at] += boundary
     return y
 
 
@@ -101,12 +106,14 @@ def _of_the_rays(subblock: Subblock, lenses: Lenses) -> tuple[np.ndarray, tuple]
     return across, (left, by_points, pull)
 
 
-def _products(subblock: Subblock, own: sparse.csr_array, handed: list[tuple], lenses: Lenses) -> tuple:
-    """Its share of (AᵀC)ᵀ Σ AᵀC, and the rays' other products."""
-    y, (across, products) = _right_side(subblock, own, handed), _of_the_rays(subblock, lenses)
+def _products(
+    subblock: Subblock, own: sparse.csr_array, places: list[np.ndarray], handed: list[Handed], lenses: Lenses
+) -> tuple[Handed, None]:
+    """Hands on its subtree's share of (AᵀC)ᵀ Σ AᵀC, and of the rays' other products."""
+    y, (across, products) = _right_side(subblock, own, places, handed), _of_the_rays(subblock, lenses)
     y[:, : lenses.size] += across
     taken, boundary = tasks.gram(subblock.store, subblock.k, y, own.shape[0])
-    return (taken, *products), boundary
+    return [boundary, *_added([[boundary, taken, *products], *handed])], None
 
 
 def _solved(store: Store, k: int, solve: Callable[..., None], y: np.ndarray) -> np.ndarray:
@@ -118,20 +125,29 @@ def _solved(store: Store, k: int, solve: Callable[..., None], y: np.ndarray) -> 
     return columns.T
 
 
-def _forward(subblock: Subblock, own: np.ndarray, handed: list[tuple], lenses: Lenses, of_warps: np.ndarray) -> tuple:
-    y = _right_side(subblock, own, handed)
+def _forward(
+    subblock: Subblock,
+    own: np.ndarray,
+    places: list[np.ndarray],
+    handed: list[Handed],
+    lenses: Lenses,
+    of_warps: np.ndarray,
+) -> tuple[Handed, np.ndarray]:
+    y = _right_side(subblock, own, places, handed)
     if of_warps.any():
         cached = subblock.store.cached(f"across-{subblock.k}", from_disk=True)
         y += (_of_the_rays(subblock, lenses)[0] if cached is None else cached["across"]) @ of_warps
-    return tuple(np.split(_solved(subblock.store, subblock.k, triangular.forward, y), [len(own)]))
+    solved = _solved(subblock.store, subblock.k, triangular.forward, y)
+    return [solved[len(own) :].copy()], solved[: len(own)]
 
 
 def _backward(store: Store, k: int, x: np.ndarray, pivots: int) -> np.ndarray:
     return _solved(store, k, triangular.backward, x)[:pivots]
 
 
-def _added(shares: list[tuple[np.ndarray, ...]]) -> tuple[np.ndarray, ...]:
-    return tuple(np.sum(alike, axis=0) for alike in zip(*shares, strict=True))
+def _added(shares: list[Handed]) -> list[np.ndarray]:
+    """Their sums, in a fixed order, so that the threads change no digit."""
+    return [np.sum(alike, axis=0) for alike in zip(*(one[1:] for one in shares), strict=True)]
 
 
 class Products(NamedTuple):
@@ -161,29 +177,33 @@ class Beside:
     def _across(self) -> sparse.csr_array:
         return sparse.csr_array(self.problem.now.equations.plain[: len(self.problem.survey)].T @ self._weighted)
 
-    def _walk_up(self, task: Callable, own: Callable[[slice], object], done: Callable, *more: np.ndarray) -> None:
-        problem, tree, handed = self.problem, self.problem.system.tree, dict[int, np.ndarray]()
+    def _walk_up(
+        self, task: Callable, arrays: int, own: Callable[[slice], object], done: Callable, *more: np.ndarray
+    ) -> list[Handed]:
+        """The task hands on so many `arrays`. Returns those of the roots."""
+        problem, tree, handed = self.problem, self.problem.system.tree, dict[int, Handed]()
 
         def arguments(k: int) -> tuple:
-            below = [(tree.in_parent[child], handed.pop(child)) for child in tree.children[k]]
-            return own(tree.partitions[k].pivots), below, self.lenses.take(problem.shares[k].photos), *more
+            below = [tree.in_parent[one] for one in tree.children[k]], [handed.pop(one) for one in tree.children[k]]
+            return own(tree.partitions[k].pivots), *below, self.lenses.take(problem.shares[k].photos), *more
 
         def keep(k: int, answer: tuple) -> None:
-            handed[k] = answer[1].copy()
-            done(k, answer[0])
+            handed[k] = answer[0]
+            done(k, answer[1])
 
-        problem.system.up(partial(on_subblock, task), arguments, keep, needs=problem.system.needs)
+        def recipients(k: int) -> list[int] | int:
+            return [parent] * arrays if (parent := tree.partitions[k].parent) >= 0 else parent
+
+        problem.system.up(
+            partial(on_subblock, task), arguments, keep, needs=problem.system.needs, recipients=recipients
+        )
+        return [handed[k] for k in sorted(handed)]
 
     def products(self) -> Products:
-        equations, tree, rays = self.problem.now.equations, self.problem.system.tree, slice(self.lenses.size)
+        equations, rays = self.problem.now.equations, slice(self.lenses.size)
         with_gradient = sparse.hstack([self._across, sparse.csr_array(equations.gradient[:, None])], "csr")
-        sums: dict[int, tuple] = {}
-
-        def done(k: int, own: tuple) -> None:  # in the order of the tree, so that the threads change no digit
-            sums[k] = _added([own, *(sums.pop(child) for child in tree.children[k])])
-
-        self._walk_up(_products, with_gradient.__getitem__, done)
-        taken, left, by_points, of_rays = _added([sums[k] for k in sorted(sums)])
+        roots = self._walk_up(_products, 5, with_gradient.__getitem__, lambda k, nothing: None)
+        taken, left, by_points, of_rays = _added(roots)
         whole = (self._weighted.T @ self._weighted).toarray()
         pull = self._weighted.T @ equations.rhs[: len(self.problem.survey)] - taken[:-1, -1]
         whole[rays, rays], pull[rays] = left, pull[rays] + of_rays
@@ -205,7 +225,7 @@ class Beside:
             x[parts[k].pivots] = rows
 
         if of_warps.shape[1]:
-            self._walk_up(_forward, own, done, np.ascontiguousarray(of_warps))
+            self._walk_up(_forward, 1, own, done, np.ascontiguousarray(of_warps))
             system.down(_backward, lambda k: (x[parts[k].columns], parts[k].pivot_count), done)
         return x
 
