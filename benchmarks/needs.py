@@ -97,6 +97,7 @@ def give_the_least(workspace, asked, needed, *_):
 
 def search_measured(settings):
     from bundle.execution.journal import Journal
+    from bundle.model import initial
     from bundle.run import starting
     from bundle.run.options import Options
     from bundle.run.state import State
@@ -108,6 +109,7 @@ def search_measured(settings):
         state = State(block, Workspace(Options(), journal), journal)
         state.workspace.make_room = partial(give_the_least, state.workspace, asked)
         starting.screen(state)
+        state.local = initial.localise(state.block, state.frame)
         search = starting.repair if "start_angle_error" in settings else starting.orient
         measured = growth(partial(search, state))
     return len(block.observations), asked[-1], measured

@@ -13,7 +13,7 @@ import pytest
 import bundle
 from bundle.factor import partitions
 from bundle.run import preparation
-from tests.bundle.large.support import assert_same_solution, finish, start
+from tests.bundle.large.support import assert_identical, assert_same_solution, finish, start
 from tests.edits import changed, removed, said
 
 
@@ -142,3 +142,25 @@ def test_a_checkpoint_of_each_format_still_resumes(tmp_path, version):
         assert removed(result) == removed(wanted) != set()
         sigma = wanted.points.array("sigma_X", "sigma_Y", "sigma_Z")  # that version had come to other weights
         assert (np.abs(result.points.array(*"XYZ") - wanted.points.array(*"XYZ")) < 0.5 * sigma).all()
+
+
+def test_the_plan_that_frees_a_lens_goes_on_from_the_fit(stop_after, tmp_path, request):
+    settings = {"strips": 3, "photos_per_strip": 6, "blunder_share": 0.02, "mismatch_share": 0.002, "camera_error": 30}
+    block, _ = bundle.simulate(**settings, control="grid", control_spacing=2, estimate="k1,p1,p2")
+    held = replace(block, cameras={name: one.estimating(()) for name, one in block.cameras.items()})
+    result = bundle.adjust(held)
+    (mend,), stages = result.mends, [step["stage"] for step in result.summary["history"]]
+    assert {"k1", "p1", "p2"} <= set(mend["keywords"]["estimate"].split(","))
+    assert "robust" not in stages[stages.index("review") :] and "robust" in stages
+    from_the_start = bundle.adjust(held, **mend["keywords"])
+    assert removed(result, "image") == removed(from_the_start, "image") != set()
+    sigmas = from_the_start.photos.array("sigma_X", "sigma_Y", "sigma_Z")
+    assert np.abs((result.photos.array(*"XYZ") - from_the_start.photos.array(*"XYZ")) / sigmas).max() < 0.3
+    assert result.photos.array("sigma_X", "sigma_Y", "sigma_Z") == pytest.approx(sigmas, rel=0.05)
+
+    stop_after(lambda state: state["amendments"]["mends"], held, scratch=tmp_path)
+    assert resume(held, tmp_path).photos.array(*"XYZ") == pytest.approx(
+        result.photos.array(*"XYZ"), abs=sigmas.min() / 10
+    )
+    request.getfixturevalue("starved")
+    assert_identical(bundle.adjust(held), result)
