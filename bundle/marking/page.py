@@ -1,7 +1,5 @@
 """marking.html: the template in web/, with its style, its scripts and the job that they work on. It loads nothing."""
 
-import base64
-import hashlib
 import json
 from collections.abc import Sequence
 from dataclasses import asdict
@@ -17,6 +15,7 @@ from bundle.marking import draft
 from bundle.marking.pictures import CONFIDENCE, Picture
 from bundle.marking.prediction import View, marks_of
 from bundle.marking.sights import Sight
+from bundle.report.markup import write_page
 
 WEB = Path(__file__).with_name("web")
 _SCRIPTS = ("rays.js", "snapping.js", "marks.js", "lists.js", "pictures.js", "viewer.js", "page.js")
@@ -89,10 +88,5 @@ def job(block: Block, views: list[list[View]], noise: float, pictures: dict[int,
 
 
 def write(path: Path, job: dict[str, Any], findings: list[Finding]) -> None:
-    from jinja2 import Environment, FileSystemLoader, StrictUndefined
-
     script = "\n".join(['"use strict";', *((WEB / name).read_text("utf-8") for name in _SCRIPTS)])
-    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
-    templates = Environment(loader=FileSystemLoader(WEB), autoescape=True, undefined=StrictUndefined)
-    stream = templates.get_template("page.html").stream(job=job, findings=findings, script=script, digest=digest)
-    stream.dump(str(path), "utf-8")
+    write_page(WEB / "page.html", path, job=job, findings=findings, script=script)

@@ -1,7 +1,5 @@
 """What the page carries of each photo: all of it at a reduced size, and a sharp crop around each prediction."""
 
-import base64
-import io
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,7 +17,8 @@ from blocks.names import Names
 from blocks.reading import Reading
 from bundle.findings import Code, Finding, Severity
 from bundle.marking.prediction import View
-from bundle.wording import counted
+from bundle.report.crops import as_address
+from bundle.wording import counted, first_few
 
 CONFIDENCE = 2.448
 """Sigmas: the ellipse that holds the point 19 times out of 20."""
@@ -61,15 +60,10 @@ def _box(view: View, size: np.ndarray) -> Box:
 
 def _layer(image: Any, size: np.ndarray, box: Box, blur: float = 1.0) -> Layer:
     """The file may have another size than the images that were measured."""
-    from PIL import Image
-
     left, top, width, height = box
-    corners = np.array([left, top, left + width, top + height]) * np.tile(image.size / size, 2)
-    within = tuple(np.minimum(corners, np.tile(image.size, 2)))
-    cut = image.resize((max(round(width / blur), 1), max(round(height / blur), 1)), Image.Resampling.BICUBIC, within)
-    stream = io.BytesIO()
-    cut.save(stream, "JPEG", quality=_SHARP if blur == 1 else _ROUGH, optimize=True)
-    return Layer(box, blur, "data:image/jpeg;base64," + base64.b64encode(stream.getvalue()).decode())
+    corners = np.minimum(np.array([(left, top), (left + width, top + height)]) * (image.size / size), image.size)
+    shown = max(round(width / blur), 1), max(round(height / blur), 1)
+    return Layer(box, blur, as_address(image, corners, shown, _SHARP if blur == 1 else _ROUGH))
 
 
 def _layers(file: Path, views: list[View]) -> list[Layer]:
@@ -115,6 +109,6 @@ def cut(
         except DAMAGE as error:
             if wanted[photo]:
                 failed[names[done]] = f"{names[done]} ({reason_of(error)})"
-    listing = Names(list(failed.values())).listing(np.arange(len(failed)), 4)
+    listing = first_few(list(failed.values()), 4)
     statement = f"The page has no crops of {counted(len(failed), 'photo')}: {listing}."
     return made, [Finding(Code.NO_CROPS, Severity.WARNING, statement, subjects=tuple(failed))] * bool(failed)

@@ -22,7 +22,7 @@ from bundle.findings import Code, Finding, Severity, notes_of, warnings_of
 from bundle.noise.model import POWER
 from bundle.planning.choice import Choice, cells, farthest_first
 from bundle.planning.forecast import Reliability, Shortlist, Subject
-from bundle.planning.page import Maps, render
+from bundle.planning.page import Maps, write_plan_page
 from bundle.planning.sites import Eligible
 from bundle.results import folder
 from bundle.results.table import Table, spread
@@ -72,8 +72,8 @@ class ControlPlan:
             layer = Layer("Point", self.sites.array(*"XYZ"), _with_nulls(self.sites))
             notes = [*self.notes, *geojson.write_layer(self._block, layer, draft / LAYER)]
             if report:
-                page = render(self.summary, self.curve, self.sites, self._maps, self.warnings, self.notes)
-                (draft / PAGE).write_text(page, "utf-8", newline="\n")
+                shown = self.summary, self.curve, self.sites, self._maps, self.warnings, self.notes
+                write_plan_page(draft / PAGE, *shown)
             record = {"format": FORMAT, **self.summary, "warnings": self.warnings, "notes": notes}
             folder.write_json(draft / RECORD, record)
 

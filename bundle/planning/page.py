@@ -1,26 +1,19 @@
-"""plan.html: the curve of accuracy against points, the maps, and the sites. It loads nothing."""
+"""The figures of plan.html: the curve of accuracy against points, and the maps."""
 
-import base64
-import io
-from typing import TYPE_CHECKING, Any, NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from bundle.report.chart import FULL, Axis, Chart
+from bundle.report.marks import BLUE, CONTROL, GREEN, INK, PALE, RED, Mark
+from bundle.report.markup import write_page
 from bundle.results.table import Table
-from bundle.wording import counted, figure
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-_WIDTH, _DOTS = 9.0, 130  # inches, and dots to each
-_COLOURS = "#1b6ca8", "#c8501e"
+_TEMPLATE = Path(__file__).with_name("plan.html")
 _MOST_LABELS = 40
 _HIGHEST = 4.0  # times the last RMS: the top of the curve's axis
-_MARKS = (
-    ("earlier control", "s", "#f4a340"),
-    ("new control", "^", "#d62728"),
-    ("check point", "o", "#ffffff"),
-)
+_TALLEST, _MARGIN = 480, 24  # pixels, of a map
 
 
 class Maps(NamedTuple):
@@ -34,94 +27,77 @@ class Maps(NamedTuple):
     """(n, 2): the witnesses' standard deviations in plan and in height."""
 
 
-def _drawing(inches: float) -> "Figure":
-    from matplotlib.figure import Figure
-
-    return Figure((_WIDTH, inches), layout="constrained")
-
-
-def _as_image(drawing: "Figure") -> str:
-    drawing.savefig(stored := io.BytesIO(), format="png", dpi=_DOTS, metadata={"Software": None})
-    return "data:image/png;base64," + base64.b64encode(stored.getvalue()).decode()
-
-
-def _curve(curve: Table, accuracy: tuple[float, float] | None, units: list[str]) -> "Figure":
-    drawing = _drawing(3.4)
-    axes, rms = drawing.subplots(), curve.array("rms_plan", "rms_Z")
-    for at, (name, colour) in enumerate(zip(("in plan", "in height"), _COLOURS, strict=True)):
-        axes.plot(np.where(np.isinf(rms[:, at]), np.nan, rms[:, at]), "o-", color=colour, markersize=4, label=name)
-        if accuracy is not None:
-            axes.axhline(accuracy[at], color=colour, linestyle="--", linewidth=1, label=f"required {name}")
-    known = rms[np.isfinite(rms)]
-    axes.set(
-        xlabel="new control points", ylabel=f"RMS ({', '.join(dict.fromkeys(units))})", xlim=(-0.3, len(rms) - 0.7)
-    )
+def _curve(curve: Table, accuracy: tuple[float, float] | None, units: list[str]) -> Chart:
+    rms, counts = curve.array("rms_plan", "rms_Z"), np.arange(len(curve))
     # The first points of a weak block leave far more than the last, and may run off the top.
-    axes.set_ylim(0, 1.1 * max(min(known.max(), _HIGHEST * rms[-1].max()), *(accuracy or [0.0])))
-    axes.locator_params("x", integer=True)
-    axes.grid(alpha=0.3)
-    axes.legend()
-    return drawing
+    top = 1.1 * max(min(rms[np.isfinite(rms)].max(), _HIGHEST * rms[-1].max()), *(accuracy or [0.0]))
+    ticks = [(count, str(count)) for count in counts[:: len(counts) // 20 + 1].tolist()]
+    across = Axis(-0.3, len(counts) - 0.7, "New control points", named=ticks)
+    chart = Chart(across, Axis(0, top, f"RMS ({', '.join(dict.fromkeys(units))})"), FULL)
+    for at, (name, mark) in enumerate((("in plan", Mark("dot", BLUE)), ("in height", Mark("square", RED)))):
+        pixels = chart.at(counts, rms[:, at])[np.isfinite(rms[:, at])]
+        chart.path([pixels], mark.colour, stroke_width=1.5)
+        chart.marks(pixels, mark, name)
+        if accuracy is not None:
+            chart.path([chart.at([across.low, across.high], accuracy[at])], mark.colour, stroke_dasharray="6 4")
+            chart.entries.append((Mark("dashes", mark.colour), f"required {name}"))
+    return chart
 
 
-def _map(title: str, unit: str, maps: Maps, sigma: np.ndarray, scale: np.ndarray, sites: list[dict]) -> "Figure":
+def _map(maps: Maps, sigma: np.ndarray, scale: np.ndarray, unit: str, plan_unit: str) -> Chart:
     """Each witness is coloured by its standard deviation, if it has one. The colours span the values of `scale`."""
-    places, photos = maps.witnesses, maps.photos
-    width, height = np.ptp(np.vstack([places, photos])[:, :2], axis=0)
-    inches = float(np.clip(0.8 * _WIDTH * height / width, 1.5, 6.5))
-    drawing = _drawing(inches + 1.3)
-    axes, (x, y, _) = drawing.subplots(), places.T
-    area = np.clip(1.2 * 72**2 * inches * min(0.8 * _WIDTH, inches * width / height) / len(places), 4, 150)
+    places = np.vstack([maps.witnesses, maps.photos])
+    x, y = (Axis.around(places[:, at], f"{axis} ({plan_unit})") for at, axis in enumerate("XY"))
+    chart = Chart.to_scale(x, y, FULL, _TALLEST, margin=_MARGIN)
+    pixels = chart.at(maps.witnesses)
+    size = np.clip(0.8 * np.sqrt(np.ptp(pixels, axis=0).prod() / len(pixels)), 4, 13)
     if np.isfinite(sigma).all():
-        low, high = np.quantile(scale, [0.01, 0.99])
-        dots = axes.scatter(x, y, s=area, c=sigma, cmap="YlGnBu", vmin=low, vmax=high, linewidths=0)
-        drawing.colorbar(dots, label=f"standard deviation ({unit})", extend="both")
+        chart.coloured_dots(pixels, chart.colours(sigma, f"Standard deviation ({unit})", among=scale), size)
     else:
-        axes.scatter(x, y, s=area, c="#dddddd", linewidths=0)
-    axes.plot(*photos[:, :2].T, "+", color="#555555", markersize=3, markeredgewidth=0.5, label="photo")
-    kinds = [2 if site["role"] == "check" else int(site["new"]) for site in sites]
-    for kind, (label, marker, colour) in enumerate(_MARKS):
-        if own := [(site["X"], site["Y"]) for site, its in zip(sites, kinds, strict=True) if its == kind]:
-            axes.plot(*np.transpose(own), marker, markersize=8, markerfacecolor=colour, color="black", label=label)
-    if own := [(site["X"], site["Y"]) for site in sites if site["unchecked"]]:
-        axes.plot(*np.transpose(own), "o", markersize=17, markerfacecolor="none", color="#d62728", label="not checked")
-    for number, site in enumerate(sites if len(sites) <= _MOST_LABELS else (), 1):
-        box = {"boxstyle": "round,pad=0.1", "facecolor": "white", "alpha": 0.8, "linewidth": 0}
-        axes.annotate(str(number), (site["X"], site["Y"]), (7, 5), textcoords="offset points", fontsize=8, bbox=box)
-    axes.set(title=title, xlabel="X", ylabel="Y")
-    axes.set_aspect("equal", adjustable="datalim")
-    axes.ticklabel_format(style="plain", useOffset=False)
-    drawing.legend(loc="outside lower center", ncols=5, frameon=False)
-    return drawing
+        chart.dots(pixels, PALE, size)
+    chart.dots(chart.at(maps.photos), INK, 3 if len(maps.photos) <= 500 else 1.6)
+    chart.entries.append((Mark("dot", INK), "photo"))
+    return chart
 
 
-def _shown(value: float) -> str:
-    return "" if np.isnan(value) else "no bound" if np.isinf(value) else figure(value)
+def _add_sites(chart: Chart, sites: Table, with_the_new: bool) -> None:
+    pixels, names, is_check = chart.at(sites.array("X", "Y")), sites["point"], sites["role"] == "check"
+    shown = ~sites["new"] | with_the_new
+    chart.dots(pixels[shown], INK, 17)  # a disc behind each, so that it stands out against any colour
+    chart.dots(pixels[shown], "#fff", 15)
+    for own, mark, meaning in (
+        (~sites["new"], CONTROL, "earlier control"),
+        (sites["new"] & ~is_check, Mark("triangle", RED), "new control"),
+        (is_check, Mark("square", GREEN), "check point"),
+        ((sites["unchecked"] != "") & with_the_new, Mark("halo", RED, True), "not checked"),
+    ):
+        chart.marks(pixels[own & shown], mark, meaning, names[own & shown].tolist())
+    if shown.sum() <= _MOST_LABELS:
+        chart.labels(pixels[shown], names[shown].tolist(), away=11)
 
 
-def render(
-    summary: dict[str, Any], curve: Table, sites: Table, maps: Maps, warnings: list[str], notes: list[str]
-) -> str:
-    from jinja2 import Environment, PackageLoader, StrictUndefined
-
-    rows, units, pictures = sites.rows(), summary["units"], []
-    states = [("with the new control" if summary["chosen"] else "as the block is", maps.after, rows)]
-    if summary["chosen"] and np.isfinite(maps.before).all():
-        states.append(("as the block is", maps.before, [row for row in rows if not row["new"]]))
-    both = np.vstack([sigma for _, sigma, _ in states])  # so that a colour means the same before and after
-    for state, sigma, shown in states:
+def write_plan_page(
+    path: Path, summary: dict[str, Any], curve: Table, sites: Table, maps: Maps, warnings: list[str], notes: list[str]
+) -> None:
+    units, chosen, charts = summary["units"], summary["chosen"], {}
+    states = [("with the new control" if chosen else "as the block is", maps.after)]
+    if chosen and np.isfinite(maps.before).all():
+        states.append(("as the block is", maps.before))
+    both = np.vstack([sigma for _, sigma in states])  # so that a colour means the same before and after
+    for state, sigma in states:
         for at, name in ((1, "Height"), (0, "Plan")):
-            title = f"{name}, {state}"
-            pictures.append((title, _as_image(_map(title, units[at], maps, sigma[:, at], both[:, at], shown))))
-    has_a_curve = summary["chosen"] and np.isfinite(summary["rms_Z"])
-    templates = Environment(loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined)
-    templates.filters |= {"figure": _shown, "counted": counted}
-    return templates.get_template("plan.html").render(
+            charts[f"{name}, {state}"] = chart = _map(maps, sigma[:, at], both[:, at], units[at], units[0])
+            _add_sites(chart, sites, with_the_new=sigma is maps.after)
+    write_page(
+        _TEMPLATE,
+        path,
         **summary,
-        curve=_as_image(_curve(curve, summary["accuracy"], units)) if has_a_curve else None,
+        title="Control plan",
+        curve=_curve(curve, summary["accuracy"], units) if chosen and np.isfinite(summary["rms_Z"]) else None,
         steps=curve.rows(),
-        maps=pictures,
-        rows=rows,
+        maps=charts,
+        rows=sites.rows(),
         warnings=warnings,
         notes=notes,
+        infinity=np.inf,
     )

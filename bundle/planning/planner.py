@@ -111,7 +111,7 @@ def make_plan(
         raise InputError("a plan needs the statistics; leave statistics=False out")
     if block.crs is not None and system(block.crs).crs.is_geocentric:
         raise InputError("an earth-centred system has no plan and no height; give the block in a map's system")
-    block = replace(block, unit=workspace.options.unit)
+    block = replace(block, unit=workspace.options.unit or block.unit)
     is_flown, beside = len(block.observations) > 0, Reading(reading.get("encoding"), crs=block.crs)
     if is_flown and (request.dem is not None or request.ground is not None):
         statement = "The block has been flown, so its tie points give the ground; --dem and --ground went unused."

@@ -5,5 +5,5 @@ digest                  one streamed pass over the points and one over the resid
 scene                   where the photos, strips, footprints and surveyed points lie on the maps
 facts, rows             what the templates are given, and which rows of a long table they show
 maps, coverage, plots   the figures, and `crops` the cuts of photos
-markup, chart, marks    safe HTML and SVG, which the studies' page uses too
+markup, chart, marks    templates and SVG, for the pages of studies, plans and marking too
 """

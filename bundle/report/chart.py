@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bundle.report.marks import GREY, INK, PALE, RAMP, Mark
-from bundle.report.markup import Html, decimals, fixed, number, parts, tag
+from bundle.report.markup import Html, decimals, fixed, number, tag
 
 FULL, HALF = 920, 450
 LETTER = 7.0
@@ -157,6 +157,11 @@ class Chart:
             data = "M%d %dh0" * len(spots) % tuple(np.c_[spots.real, spots.imag].astype(int).ravel().tolist())
             self.parts.append(tag("path", d=data, stroke=colour, stroke_width=float(size), stroke_linecap="round"))
 
+    def coloured_dots(self, pixels: np.ndarray, colours: np.ndarray, size: float) -> None:
+        """In the colours of RAMP, where -1 is none."""
+        for at, colour in enumerate(RAMP):
+            self.dots(pixels[colours == at], colour, size)
+
     def cells(self, pixels: np.ndarray, colours: np.ndarray, side: float) -> None:
         """Squares in the colours of RAMP, where -1 is none. Neighbours in a row are one stroke, as thick as they are.
 
@@ -194,7 +199,7 @@ class Chart:
     def keep_clear(self, pixels: np.ndarray) -> None:
         self._taken += [(x - 4, y - 4, x + 4, y + 4) for x, y in pixels.tolist()]
 
-    def labels(self, pixels: np.ndarray, texts: Sequence[str], ending: str = "") -> None:
+    def labels(self, pixels: np.ndarray, texts: Sequence[str], ending: str = "", away: int = 6) -> None:
         """Each beside its place, if there is room. A label never covers another or one of the places, and it keeps
         away from the heads of arrows. An `ending` makes it an arrow's own, which goes wherever it covers least.
         """
@@ -203,8 +208,8 @@ class Chart:
         for at in shown.tolist():
             text, (x, y) = (texts[at] if len(texts[at]) <= 18 else f"…{texts[at][-17:]}") + ending, pixels[at].tolist()
             length = LETTER * (len(text) + sum(letter > "⺀" or letter in "MWmw@" for letter in text))
-            corners = [(a, b) for a in (x + 6, x - 6 - length) for b in (y + 1, y - 15)]
-            corners += [(x - length / 2, y - 20), (x - length / 2, y + 5)]
+            corners = [(a, b) for a in (x + away, x - away - length) for b in (y + 1, y - 15)]
+            corners += [(x - length / 2, y - away - 14), (x - length / 2, y + away - 1)]
             boxes = np.array([(a, b, a + length, b + 15) for a, b in corners])
             boxes = boxes[self.inside(boxes.reshape(-1, 2, 2)).all(axis=1)]
             others = np.array(self._taken + self._heads * (not ending))
@@ -214,10 +219,15 @@ class Chart:
                 self._taken.append(box := tuple(boxes[covered.argmin()].tolist()))
                 self.parts.append(tag("text", text, x=box[0], y=box[1] + 11, class_="label own" if ending else "label"))
 
-    def colours(self, values: np.ndarray, title: str, span: tuple[float, float] | None = None) -> np.ndarray:
-        """Each value's place in RAMP, or -1; and the key. Without a span, the outer 5% share the end colours."""
+    def colours(
+        self, values: np.ndarray, title: str, span: tuple[float, float] | None = None, among: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Each value's place in RAMP, or -1; and the key. Without a span, the end colours are shared by the outer 5% of
+        the values, or of those that they are `among`.
+        """
         known = np.isfinite(values)
-        low, high = span or (np.percentile(values[known], [5, 95]).tolist() if known.any() else (0.0, 1.0))
+        among = values[known] if among is None else among
+        low, high = span or (np.percentile(among, [5, 95]).tolist() if len(among) else (0.0, 1.0))
         high = max(high, low + 0.01 * abs(low), low + 1e-12)
         log = span is None and high > 8 * low > 0
         axis, left = Axis(low, high, log=log), self.left
@@ -305,11 +315,3 @@ def _arrow_lines(starts: np.ndarray, steps: np.ndarray) -> list[np.ndarray]:
     back, ends = steps / length * np.minimum(5.0, 0.5 * length), starts + steps
     side = 0.45 * back[:, ::-1] * (1, -1)
     return [*np.stack([starts, ends], 1), *np.stack([ends - back + side, ends, ends - back - side], 1)]
-
-
-def figure(name: str, title: str, caption: str, *charts: Chart) -> Html:
-    return parts().figure(name, title, charts, caller=lambda: caption)
-
-
-def figures(*items: Html | None) -> Html:
-    return tag("div", items, class_="figures") if any(items) else Html()

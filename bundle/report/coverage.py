@@ -27,8 +27,7 @@ def ground_sample_distances(facts: Facts) -> list[float]:
         np.concatenate([own[run] for run in runs]) for own in (block.observations.photo, block.observations.point)
     )
     slot = problem.selection.slot[photo]
-    points, back = np.unique(point, return_inverse=True)
-    position = facts.outcome.collection.find_points(points)["position"][back]
+    position = facts.outcome.collection.find_points(point)["position"]
     offset = problem.frame.to_local(position) - problem.photos.position[slot]
     depth = -np.einsum("ni,ni->n", offset, problem.photos.rotation[slot, :, 2])
     sizes = depth * _pixel_angles(facts)[block.photos.camera[photo]] / problem.frame.metres_per_unit[0]
@@ -107,6 +106,5 @@ def tie_map(facts: Facts) -> tuple[Chart, bool] | None:
         weakest_first = np.argsort(shared, kind="stable")
         side = max(np.sqrt(chart.inner * chart.height / _CELLS), 3.0)
         drawn = weakest_first[np.unique(pixels[weakest_first] // side, axis=0, return_index=True)[1]]
-        for at, own in enumerate(RAMP):
-            chart.dots(pixels[drawn[colour[drawn] == at]], own, side)
+        chart.coloured_dots(pixels[drawn], colour[drawn], side)
     return chart, links.nnz <= _MOST_LINKS

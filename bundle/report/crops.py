@@ -15,6 +15,7 @@ from bundle.report.facts import Facts
 
 _MOST = 12  # each takes the decoding of a photo
 _LEAST_SIDE, _LARGEST_SIDE, _SHOWN_SIDE = 120, 600, 240  # pixels
+_QUALITY = 80
 
 
 @dataclass(frozen=True)
@@ -71,11 +72,16 @@ def doubted_marks(facts: Facts) -> list[Crop]:
 
 
 def _cut(image: Any, corners: np.ndarray) -> str:
-    """The corners may lie between pixels and outside the image."""
+    """The corners may lie outside the image."""
+    origin = np.floor(corners[0])
+    padded = viewable(image.crop((*origin, *np.ceil(corners[1]))))
+    return as_address(padded, corners - origin, (_SHOWN_SIDE, _SHOWN_SIDE), _QUALITY)
+
+
+def as_address(image: Any, corners: np.ndarray, size: tuple[int, int], quality: int) -> str:
+    """A part of an image, as the data address of a JPEG. Its corners (2, 2) may lie between pixels."""
     from PIL import Image
 
-    origin = np.floor(corners[0])
-    cut = viewable(image.crop((*origin, *np.ceil(corners[1]))))
-    cut = cut.resize((_SHOWN_SIDE,) * 2, Image.Resampling.BICUBIC, tuple((corners - origin).flat))
-    cut.save(stream := io.BytesIO(), "JPEG", quality=80)
+    part = image.resize(size, Image.Resampling.BICUBIC, tuple(corners.flat))
+    part.save(stream := io.BytesIO(), "JPEG", quality=quality, optimize=True)
     return "data:image/jpeg;base64," + base64.b64encode(stream.getvalue()).decode()

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bundle.numerics.indices import PACKED_3
 from bundle.report.scene import Scene
 from bundle.results.collection import Tested
 from bundle.results.outcome import Outcome
@@ -60,7 +61,7 @@ def gather_sites(outcome: Outcome, scene: Scene, points: int) -> Sites:
     buckets, size, (a, b, c) = outcome.collection.points, scene.closed(scene.high) - scene.low, scene.axes
     cell = 0.0 if points <= _MOST_DOTS else float(np.sqrt(size.prod() / min(points / 3, _MOST_CELLS)))
     shape = (size // cell).astype(int) + 1 if cell else np.array([_MOST_DOTS, 1])
-    total, packed = int(shape.prod()), np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
+    total = int(shape.prod())
     place = scene.opened(scene.low + cell * (np.indices(tuple(shape)).reshape(2, -1).T + 0.5))
     of_point = np.full(len(outcome.problem.block.points), total, np.uint16)
     count, sums, variances, weakest = np.zeros(total + 1), np.zeros((4, total + 1)), np.zeros(3), np.zeros((0, 5))
@@ -83,7 +84,7 @@ def gather_sites(outcome: Outcome, scene: Scene, points: int) -> Sites:
             count += np.bincount(site, minlength=total + 1)
             if "cofactors" in arrays:
                 covariance = outcome.sigma0**2 * arrays["cofactors"]
-                for row, column in enumerate(packed[(a, a, b, c), (a, b, b, c)]):
+                for row, column in enumerate(PACKED_3[(a, a, b, c), (a, b, b, c)]):
                     sums[row] += np.bincount(site, covariance[:, column], total + 1)
                 own = np.maximum(covariance[:, (0, 3, 5)], 0.0)
                 variances, top = variances + own.sum(axis=0), _largest(own.sum(axis=1), WORST)

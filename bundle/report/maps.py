@@ -7,7 +7,7 @@ from bundle.report import marks
 from bundle.report.chart import FULL, HALF, Axis, Chart
 from bundle.report.digest import POORLY_CHECKED
 from bundle.report.facts import Facts
-from bundle.report.marks import BLUE, GREY, INK, RAMP, RED, SKY, Mark
+from bundle.report.marks import BLUE, GREY, INK, RED, SKY, Mark
 from bundle.report.markup import number, tag
 
 MOST_FOOTPRINTS, _MOST_LABELS, MOST_SYMBOLS, _MOST_PHOTOS = 300, 40, 400, 3000
@@ -119,8 +119,7 @@ def _painted(facts: Facts, values: np.ndarray, title: str, span: tuple[float, fl
     if sites.cell:
         chart.cells(pixels, colours, sites.cell * chart.scale)
     else:
-        for at, colour in enumerate(RAMP):
-            chart.dots(pixels[colours == at], colour, 7)
+        chart.coloured_dots(pixels, colours, 7)
     return chart
 
 
@@ -177,12 +176,10 @@ def reliability_map(facts: Facts) -> Chart:
 def blunder_map(facts: Facts) -> tuple[Chart, int]:
     """And how many have no place on it."""
     table, block, kind = facts.result.blunders, facts.block, facts.result.blunders["kind"]
-    points, back = np.unique(block.points.names.find(table["point"]), return_inverse=True)
-    places = facts.outcome.collection.find_points(points)["position"][back][:, facts.scene.axes[:2]]
-    surveyed = np.flatnonzero((kind == "control") & np.isnan(places[:, 0]))
-    places[surveyed] = block.control.position[block.control.names.find(table["point"][surveyed])][
-        :, facts.scene.axes[:2]
-    ]
+    positions = facts.outcome.collection.find_points(block.points.names.find(table["point"]))["position"]
+    surveyed = (kind == "control") & np.isnan(positions[:, 0])
+    positions[surveyed] = block.control.position[block.control.names.find(table["point"][surveyed])]
+    places = positions[:, facts.scene.axes[:2]]
     at_photo = (table["photo"] != "") & np.isnan(places[:, 0])
     slots = facts.outcome.problem.selection.slot[block.photos.names.find(table["photo"][at_photo])]
     places[at_photo] = facts.scene.photos[slots]

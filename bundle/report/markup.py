@@ -1,8 +1,8 @@
-"""HTML in which text stays text: only what is already `Html` goes in unescaped."""
+"""The filling of every page's template. Text stays text: only what is already `Html` goes in unescaped."""
 
 import base64
 import hashlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from contextlib import suppress
 from functools import cache
 from html import escape
@@ -18,9 +18,7 @@ from markupsafe import Markup as Html
 from bundle.wording import counted, in_words
 
 EMPTY = "–"
-_TEMPLATES = Path(__file__).with_name("templates")
-
-listed = in_words
+TEMPLATES = Path(__file__).with_name("templates")
 
 
 class _Compiled(FileSystemBytecodeCache):
@@ -32,47 +30,36 @@ class _Compiled(FileSystemBytecodeCache):
 
 
 @cache
-def templates() -> Environment:
+def _environment(folder: Path) -> Environment:
     made = Environment(
-        loader=FileSystemLoader(_TEMPLATES),
+        loader=FileSystemLoader([folder, TEMPLATES]),
         autoescape=True,
         undefined=StrictUndefined,
-        bytecode_cache=_Compiled(str(_TEMPLATES.with_name("__pycache__")), f"%s.jinja-{jinja2.__version__}"),
+        bytecode_cache=_Compiled(str(TEMPLATES.with_name("__pycache__")), f"%s.jinja-{jinja2.__version__}"),
     )
-    filters: tuple[Any, ...] = (
-        counted,
-        in_words,
-        fixed,
-        all_fixed,
-        number,
-        percent,
-        whole,
-        places,
-        with_sigma,
-        flagged,
-    )
-    made.filters |= {function.__name__: function for function in filters}
-    style, script = (Html((_TEMPLATES / name).read_text("utf-8")) for name in ("style.css", "sorting.js"))
-    checksum = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
-    made.globals |= {"style": style, "script": script, "script_checksum": checksum, "EMPTY": EMPTY, "zip": zip}
+    of_numbers: tuple[Any, ...] = (fixed, all_fixed, number, percent, whole, places, with_sigma)
+    of_text: tuple[Any, ...] = (counted, in_words, flagged, checksum)
+    made.filters |= {function.__name__: function for function in (*of_numbers, *of_text)}
+    made.globals |= {"EMPTY": EMPTY, "zip": zip}
     return made
 
 
-def parts() -> Any:
-    """The macros of parts.html."""
-    return templates().get_template("parts.html").module
+def write_page(template: Path, path: Path, /, **values: Any) -> None:
+    """A template can use the files beside it, and those of the report."""
+    _environment(template.parent).get_template(template.name).stream(values).dump(str(path), "utf-8", "replace")
 
 
-def join(*pieces: Any) -> Html:
-    """Text, markup and iterables of them, end to end. None is nothing."""
-    return Html("".join(map(_markup, pieces)))
+def checksum(script: str) -> str:
+    """By which a page's security policy admits its own script."""
+    return "sha256-" + base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
 
 
 def _markup(piece: Any) -> str:
+    """Of text, markup, or an iterable of them. None is nothing."""
     if isinstance(piece, Html):
         return piece
     if isinstance(piece, Iterable) and not isinstance(piece, str):
-        return join(*piece)
+        return "".join(map(_markup, piece))
     return "" if piece is None else escape(str(piece))
 
 
@@ -83,26 +70,12 @@ def tag(name: str, /, *content: Any, **attributes: Any) -> Html:
         for key, value in attributes.items()
         if value is not None
     )
-    return Html(f"<{name}{written}>{join(*content)}</{name}>")
-
-
-def note(*content: Any) -> Html:
-    return tag("p", *content, class_="note")
+    return Html(f"<{name}{written}>{_markup(content)}</{name}>")
 
 
 def flagged(text: str, condition: Any) -> str:
     """Bold as well as coloured, so that it shows in black and white."""
     return tag("b", text, class_="flag") if condition else text
-
-
-def table(caption: str, header: Sequence[str], rows: Iterable[Sequence[Any]], text: int = 1, remark: str = "") -> Html:
-    """The first `text` columns are words, and the rest are numbers. A table with no rows is left out."""
-    body = join(parts().row(row[:text], row[text:]) for row in rows)
-    return parts().table(caption, header[:text], header[text:], remark, caller=lambda: body)
-
-
-def document(title: str, *body: Any) -> str:
-    return templates().get_template("document.html").render(title=title, body=join(*body))
 
 
 def decimals(size: float, digits: int = 3) -> int:

@@ -10,7 +10,7 @@ from pathlib import Path
 from bundle.findings import grounds_of
 from bundle.report import coverage, crops, digest, maps, plots, rows
 from bundle.report.facts import gather
-from bundle.report.markup import templates
+from bundle.report.markup import TEMPLATES, write_page
 from bundle.results.accuracy import rms_of
 from bundle.results.outcome import NO_BEARING, Outcome
 from bundle.results.tabulated import Tabulated
@@ -24,9 +24,10 @@ _NO_NAME = re.compile(r"\d{0,2}|sparse|dense|model|colmap|opensfm|photos|images|
 def write_report(result: Tabulated, outcome: Outcome, path: Path, table_format: str, with_crops: bool) -> None:
     release_memory()  # what writing the tables has freed still counts towards a cap
     facts = gather(result, outcome)
-    page = templates().get_template("report.html")
-    text = page.render(
-        vars(facts),
+    write_page(
+        TEMPLATES / "report.html",
+        path,
+        **vars(facts),
         facts=facts,
         title=facts.summary["options"]["title"] or job_name(facts.block.sources) or "Block adjustment",
         system=_system_name(facts.block.crs),
@@ -42,7 +43,6 @@ def write_report(result: Tabulated, outcome: Outcome, path: Path, table_format: 
         rms_of=rms_of,
         of_the_global_test=of_the_global_test,
     )
-    path.write_text(text, "utf-8", errors="replace")
 
 
 def job_name(sources: tuple[str, ...]) -> str:

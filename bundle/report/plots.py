@@ -9,6 +9,7 @@ from bundle.report.chart import FULL, HALF, Axis, Chart
 from bundle.report.digest import BIN, REACH
 from bundle.report.facts import Facts
 from bundle.report.marks import BLUE, GREY, INK, RED, SKY, Mark
+from bundle.report.scene import CORNERS
 from bundle.results.accuracy import mean_of
 
 _MOST_LEGIBLE = 400  # photos along one axis
@@ -46,7 +47,7 @@ def image_planes(facts: Facts) -> dict[int, Chart]:
         x, y = (Axis(frame[i], frame[i + 2], f"{'xy'[i]} ({unit})", named=ticks[i]) for i in (0, 1))
         width = FULL if len(facts.fit.planes) == 1 and size[0] > size[1] else HALF
         chart = Chart.to_scale(x, y, width, 360, down, margin=_LONGEST / 2 + 2)
-        chart.path([chart.at(frame[[0, 1, 2, 1, 2, 3, 0, 3]].reshape(4, 2))], INK, close=True, fill="#f7f9fb")
+        chart.path([chart.at(frame[CORNERS])], INK, close=True, fill="#f7f9fb")
         rows, columns = np.nonzero(count >= min(5, count.max()) if count.any() else count)
         if not len(rows):
             continue

@@ -6,10 +6,13 @@ import numpy as np
 
 from blocks.block import Block
 from bundle.model.problem import Problem
+from bundle.numerics.indices import members_of
 from bundle.report.chart import Gaps, closed
 from bundle.results.outcome import Outcome
 from bundle.results.tabulated import Tabulated
 
+CORNERS = np.array([[0, 1], [2, 1], [2, 3], [0, 3]])
+"""Of an image, as places in its frame."""
 _SAMPLE = 20_000
 
 
@@ -150,7 +153,7 @@ def _footprints(
     """Where the images' corners meet the level of the median point."""
     problem, block = outcome.problem, outcome.problem.block
     frame, poses, up = problem.frame, problem.photos.take(photos), up[photos]
-    corners = frames[:, [0, 1, 2, 1, 2, 3, 0, 3]].reshape(-1, 4, 2)
+    corners = frames[:, CORNERS]
     rays = np.stack([camera.directions(own) for camera, own in zip(block.cameras.values(), corners, strict=True)])
     rays = rays[block.photos.camera[problem.selection.photos[photos]]] @ poses.rotation.mT
     above = frame.height(poses.position) - np.median(frame.height(frame.to_local(sample)))
@@ -188,11 +191,9 @@ def _strips(outcome: Outcome, places: np.ndarray, aerial: bool, leading: np.ndar
         names = [str(number + 1) for number in range(numbers.max() + 1)]
     else:
         return []
-    strips, times = [], None if photos.time is None else photos.time[chosen]
-    members = np.split(np.argsort(numbers, kind="stable"), np.cumsum(np.bincount(numbers))[:-1])
-    for name, own in zip(names, members, strict=True):
+    strips, times = [], np.full(len(chosen), np.nan) if photos.time is None else photos.time[chosen]
+    for name, own in zip(names, members_of(numbers, len(names)), strict=True):
         if len(own):
-            timed = times is not None and np.isfinite(times[own]).all()
-            along = times[own] if times is not None and timed else places[own, np.ptp(places[own], axis=0).argmax()]
+            along = times[own] if np.isfinite(times[own]).all() else places[own, np.ptp(places[own], axis=0).argmax()]
             strips.append((name, leading[own[np.argsort(along, kind="stable")]]))
     return strips

@@ -20,7 +20,7 @@ from bundle.model.rays.collinearity import NEAR
 from bundle.model.rays.steps import points_aside
 from bundle.model.rays.subblock import Subblock, on_subblock
 from bundle.noise.model import Limits
-from bundle.numerics.indices import PACKED_2, PACKED_3, in_groups
+from bundle.numerics.indices import PACKED_2, PACKED_3, in_groups, places_in
 from bundle.precision import inner as inner_constraints
 from bundle.precision.beside import LocalMoves, Moves
 from bundle.precision.inner import Inner
@@ -178,10 +178,10 @@ class Collection:
         for bucket in np.unique(wanted[wanted >= 0] // self.rows).tolist():
             if arrays := self.points.get(bucket):
                 rows = np.flatnonzero(np.isin(arrays["point"], wanted))
-                sorter = np.argsort(wanted)
-                at = sorter[np.searchsorted(wanted, arrays["point"][rows], sorter=sorter)]
+                here = np.isin(wanted, arrays["point"][rows])
+                rows = rows[places_in(arrays["point"][rows], wanted[here])]
                 for name in found.keys() & arrays.keys():
-                    found[name][at] = arrays[name][rows]
+                    found[name][here] = arrays[name][rows]
         return found
 
     def _in_order(self, buckets: Buckets, key: str) -> Iterator[Arrays]:

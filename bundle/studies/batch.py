@@ -61,8 +61,8 @@ def run_study(
 
 
 def _write(folder: Path, study: Study, rows: list[Row]) -> None:
-    from bundle.studies.summary import render
+    from bundle.studies.summary import write_summary
 
     record.write_table(folder, study, rows)
     with record.replaced(folder / "summary.html") as draft:
-        draft.write_text(render(study, rows), "utf-8", errors="replace")
+        write_summary(draft, study, rows)

@@ -3,20 +3,20 @@
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bundle.report.chart import LETTER, Axis, Chart, figure, figures
+from bundle.report.chart import LETTER, Axis, Chart
 from bundle.report.marks import GREY, INK, SERIES, Mark
-from bundle.report.markup import Html, document, join, listed, note, number, table, tag
+from bundle.report.markup import number, write_page
 from bundle.studies.record import shown
 from bundle.studies.scoring import COVERAGE
 from bundle.studies.study import Study
 from bundle.studies.trial import Row
-from bundle.wording import counted
 
-_MOST_ROWS = 40
+_TEMPLATE = Path(__file__).with_name("summary.html")
 _FLAT = 0.02  # a measure whose averages differ by less than this share gets a sentence, not a plot
 _ROOM = 320  # pixels, for the labels across a plot
 
@@ -100,7 +100,7 @@ def _across(name: str, levels: list[Any]) -> tuple[Axis, np.ndarray, bool]:
     return Axis(-spare, len(texts) - 1 + spare, name, named=named, staggered=staggered), np.arange(len(texts)), False
 
 
-def _plot(name: str, measure: Measure, rows: list[Row], factor: list[str], lines: list[str]) -> Html:
+def _plot(measure: Measure, rows: list[Row], factor: list[str], lines: list[str]) -> Chart:
     levels = list(_grouped(rows, factor))
     across, x, joined = _across(factor[0], [level[0] for level in levels])
     each = np.array([measure.value(row) for row in rows])
@@ -128,7 +128,7 @@ def _plot(name: str, measure: Measure, rows: list[Row], factor: list[str], lines
             chart.marks(pixels, mark if true else Mark("ring", mark.colour, True), (label or "average") * true)
             if not true and len(pixels):
                 chart.entries.append((Mark("ring", INK if lines else GREY, True), "predicted"))
-    return figure(name, f"{measure.title} against {factor[0]}", measure.caption, chart)
+    return chart
 
 
 def _is_flat(measure: Measure, rows: list[Row], factor: list[str], lines: list[str]) -> bool:
@@ -140,65 +140,54 @@ def _is_flat(measure: Measure, rows: list[Row], factor: list[str], lines: list[s
     return True
 
 
-def _section(at: int, factor: list[str], study: Study, rows: list[Row], measures: list[Measure]) -> Html:
+class Section(NamedTuple):
+    """The results against settings that vary together."""
+
+    factor: list[str]
+    pooled: list[str]
+    """What is averaged over, since the plots cannot tell it apart."""
+    flat: list[Measure]
+    plots: list[tuple[Measure, Chart]]
+
+
+def _section(factor: list[str], study: Study, rows: list[Row], measures: list[Measure]) -> Section:
     others = [other for other in study.factors if other != factor]
     split = next((other for other in others if len(_grouped(rows, other)) <= len(SERIES)), [])
     pooled = [other[0] for other in others if other != split]
-    pooled += ["the seeds"] * (factor != ["seed"] and len({row.get("seed") for row in rows}) > 1)
+    if factor != ["seed"] and len({row.get("seed") for row in rows}) > 1:
+        pooled.append("the seeds")
     flat = [measure for measure in measures if _is_flat(measure, rows, factor, split)]
-    text = f"Varied together with it: {listed(factor[1:])}. " * (len(factor) > 1)
-    text += f"Each large mark is an average over {listed(pooled)}. " * bool(pooled)
-    text += f"Not plotted, as the change is under {_FLAT:.0%}: {listed([m.title.lower() for m in flat])}." * bool(flat)
-    plots = (_plot(f"plot-{at}-{i}", m, rows, factor, split) for i, m in enumerate(measures, 1) if m not in flat)
-    return tag("section", tag("h2", f"Against {factor[0]}"), tag("p", text) if text else None, figures(*plots))
+    plots = [(measure, _plot(measure, rows, factor, split)) for measure in measures if measure not in flat]
+    return Section(factor, pooled, flat, plots)
 
 
-def _averages(caption: str, study: Study, rows: list[Row], measures: list[Measure]) -> Html:
-    names = [name for factor in study.factors for name in factor]
-    groups, columns = _grouped(rows, names), [(m, of) for m in measures for of in (m.value, m.predicted) if of]
-    lines = [
-        [*map(shown, key), len(own), *(number(m.average(own, of)) for m, of in columns)]
-        for key, own in list(groups.items())[:_MOST_ROWS]
+def _averages(measures: list[Measure], rows: list[Row]) -> list[tuple[str, str]]:
+    """The cells of one line of a table, each with its heading."""
+    return [
+        (f"{title} ({measure.unit})", number(measure.average(rows, of)))
+        for measure in measures
+        for title, of in ((measure.title, measure.value), ("Predicted", measure.predicted))
+        if of is not None
     ]
-    header = [*(name.replace("_", " ") for name in names), "Runs"]
-    header += [f"{m.title if of is m.value else 'Predicted'} ({m.unit})" for m, of in columns]
-    remark = f"The first {_MOST_ROWS} of {len(groups):,} combinations." * (len(groups) > _MOST_ROWS)
-    return table(caption, header, lines, len(names), remark) if columns else Html()
 
 
-def _failures(study: Study, rows: list[Row]) -> Html:
-    names = [name for factor in study.factors for name in factor] + ["seed"] * ("seed" in study.runs[0].settings)
-    lines = [
-        [row["run"], ", ".join(f"{name} = {shown(row[name])}" for name in names), row["status"], row["reason"]]
-        for row in rows[:_MOST_ROWS]
-    ]
-    remark = f"The first {_MOST_ROWS}; runs.csv has them all." * (len(rows) > _MOST_ROWS)
-    return table("Runs without a result", ["Run", "Settings", "Status", "Reason"], lines, 4, remark)
-
-
-def render(study: Study, rows: list[Row]) -> str:
+def write_summary(path: Path, study: Study, rows: list[Row]) -> None:
     good, bad = [row for row in rows if row["status"] == "ok"], [row for row in rows if row["status"] != "ok"]
     measures = _measures(good, "units" if study.folders or "crs" in study.runs[0].settings else "m")
-    text = f"{len(good):,} of {counted(len(study.runs), 'run')} gave a result."
-    text += f" {len(bad):,} failed or crashed, and are left out of the plots." * bool(bad)
-    text += f" {len(study.runs) - len(rows):,} have yet to run: give the same command again." * (
-        len(rows) < len(study.runs)
-    )
-    if condemned := sum(row.get("verdict") == "failed" for row in good):
-        text += f' The verdict is "failed" for {condemned:,} of the results, which are plotted all the same.'
-    if weak := sum(row.get("weak_points") or 0 for row in good):
-        text += f" The mean squares leave out {counted(weak, 'weak point')}, whose rays have almost no base."
     factors = study.factors or [["seed"]] * (len(study.runs) > 1)
-    body = join(
-        tag("h1", study.title),
-        note("A study by aerobundle batch. Time and memory are those of the adjustment in its worker process."),
-        tag("p", text, class_="headline" if len(good) == len(study.runs) else "headline doubt"),
-        _failures(study, bad),
-        [_section(at, factor, study, good, measures) for at, factor in enumerate(factors, 1)] if good else None,
-        tag("h2", "The study"),
-        _averages("Root mean squares", study, good, [measure for measure in measures if measure.squares]),
-        _averages("Means", study, good, [measure for measure in measures if not measure.squares]),
-        note("runs.csv has every run, with more columns. The study's file follows."),
-        tag("pre", study.text),
+    varying = [name for factor in study.factors for name in factor]
+    write_page(
+        _TEMPLATE,
+        path,
+        title=study.title,
+        study=study,
+        good=good,
+        bad=bad,
+        measures=measures,
+        sections=[_section(factor, study, good, measures) for factor in factors] if good else [],
+        varying=varying,
+        combinations=[(list(map(shown, values)), own) for values, own in _grouped(good, varying).items()],
+        averages=_averages,
+        shown=shown,
+        flat_share=_FLAT,
     )
-    return document(study.title, tag("main", body))

@@ -41,7 +41,8 @@ def test_the_folder(tmp_path, capsys):
     assert json.loads((out / "plan.json").read_text())["rms_Z"] == float(curve[-1]["rms_Z"])
     page = (out / "plan.html").read_text()
     assert "&lt;b&gt;" in page
-    assert re.findall(r'(?:src|href)="(.{10})', page) == ["data:image"] * 5
+    assert re.findall(r'(?:src|href)="([^"]*)', page) == ["data:,"] and page.count("<figure ") == 5
+    assert f"<td>{float(curve[-1]['rms_Z']):.3f}</td>" in page and "RMS in height (m)" in page
     assert contents(tmp_path / "block") == before
 
     assert run(*arguments, "--no-report") == 0
