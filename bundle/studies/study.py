@@ -4,6 +4,7 @@ import hashlib
 import json
 import re
 import tomllib
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from itertools import product
 from math import prod
@@ -11,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from blocks.errors import InputError
+from blocks.formats.recognise import recognise
 from blocks.reading import choices
 from blocks.simulator import Simulation
 from bundle.studies import adjusting
@@ -19,6 +21,7 @@ FORMAT = 1
 EXAMPLES = Path(__file__).with_name("examples")
 _KEYS = ("format", "title", "blocks", "seeds", "together", "simulate", "adjust")
 _MOST_RUNS = 1_000_000
+_OF_SEVERAL_FILES = ("folder", "colmap", "opensfm", "loose")
 
 
 @dataclass(frozen=True)
@@ -101,7 +104,7 @@ def _study(given: dict[str, Any], text: str, path: Path) -> Study:
     if (count := prod(len(values[group[0]]) for group in groups) * len(seeds)) > _MOST_RUNS:
         raise InputError(f"this makes {count:,} runs, and a study holds {_MOST_RUNS:,}; vary less, or split it")
 
-    runs, contents = [], {name: _contents(folder) for name, folder in folders.items()}
+    runs, contents = [], {name: _contents(folder, path) for name, folder in folders.items()}
     for places in product(*(range(len(values[group[0]])) for group in groups)):
         chosen = {name: values[name][at] for group, at in zip(groups, places, strict=True) for name in group}
         chosen = {name: chosen[name] for name in values}
@@ -157,10 +160,19 @@ def _folders(given: dict[str, Any], path: Path) -> dict[str, Path]:
     return {name: (path.parent / name).resolve() for name in names}
 
 
-def _contents(block: Path) -> list[tuple[str, int, int]]:
-    """Enough to notice that a block was edited, without reading it."""
-    files = sorted(file for file in block.iterdir() if file.is_file()) if block.is_dir() else [block]
-    return [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files if file.name[0] != "."]
+def _contents(block: Path, study: Path) -> list[tuple[str, int, int]]:
+    """Enough to notice that a block was edited, without reading it. Its files may lie in a subfolder of the one that
+    was named, or beside the file that was.
+    """
+    places = {block}
+    with suppress(InputError, OSError):  # the run will say what is wrong
+        kind, found = recognise(block)
+        places.add(found.parent if found.is_file() and kind in _OF_SEVERAL_FILES else found)
+    files = sorted(
+        {file for place in places for file in (place.iterdir() if place.is_dir() else [place])} - {study.resolve()}
+    )
+    stamps = ((file.name, file.stat()) for file in files if file.is_file() and file.name[0] != ".")
+    return [(name, stamp.st_size, stamp.st_mtime_ns) for name, stamp in stamps]
 
 
 def _seeds(seeds: Any) -> list[int]:

@@ -104,3 +104,25 @@ def test_every_option_of_the_adjustment_is_one_of_a_study():
     with pytest.raises(TypeError) as error:
         bundle.adjust(bundle.simulate(points_per_photo=10)[0], zzzz=1)
     assert set(str(error.value).partition("use ")[2].split(", ")) == set(option_names())
+
+
+@pytest.mark.parametrize(
+    ("named", "edited"),
+    [
+        ("model", "model/sparse/0/points3D.txt"),
+        ("block/block.toml", "block/observations.csv"),
+        ("block", "block/photos.csv"),
+    ],
+)
+def test_an_edited_block_is_run_again_wherever_its_files_lie(tmp_path, named, edited):
+    block = bundle.simulate(strips=1, photos_per_strip=2, points_per_photo=10)[0]
+    bundle.write(block, tmp_path / "block")
+    (model := tmp_path / "model/sparse/0").mkdir(parents=True)
+    for name in ("cameras.txt", "images.txt", "points3D.txt"):
+        (model / name).touch()
+    text = f"format = 1\nblocks = ['{named}']"
+    key = study(tmp_path, text).runs[0].key
+    assert study(tmp_path, text).runs[0].key == key
+    with (tmp_path / edited).open("a") as file:
+        file.write("\n")
+    assert study(tmp_path, text).runs[0].key != key
