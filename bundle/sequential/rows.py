@@ -128,6 +128,10 @@ class Rows:
         rows[np.repeat(np.arange(end - first), np.diff(starts)), np.searchsorted(unknowns, indices)] = values
         return unknowns, rows
 
+    @property
+    def group_count(self) -> int:
+        return len(self.jacobian.kind) + len(self.codes)
+
     def groups(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """The unknowns, rows and right-hand side of each track without its point, and of each plain row."""
         bounds = [*(2 * self.tracks.ray_starts).tolist(), *range(2 * len(self.rays) + 1, len(self) + 1)]

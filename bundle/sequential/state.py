@@ -17,8 +17,9 @@ from ordering.plan import ranges
 
 # Seconds, as benchmarks/sequential.py measures them; only their ratios matter. With counts in place of a clock, the
 # same edits always take the same way.
-_UPDATE_PER_GROUP, _UPDATE_PER_ENTRY = 4e-4, 4e-10
-_ANEW, _ANEW_PER_ROW, _ANEW_PER_FLOP = 3e-3, 1e-6, 3e-11
+_UPDATE_PER_GROUP, _UPDATE_PER_ENTRY = 2e-4, 5e-10
+_ANEW, _ANEW_PER_ROW, _ANEW_PER_FLOP = 3e-3, 5e-7, 3e-11
+_SAMPLED_PATHS = 5  # their lengths differ by a factor of two within a block
 _LEAST_SQUARES = 1e-5  # of the sum of squares over its peak: the difference has lost as many digits
 _MOST_MOTIONS = 300
 
@@ -80,14 +81,18 @@ class State:
         self.surplus, self.count = self.surplus + sign * rows.surplus, self.count + sign * len(rows)
 
     def _worth_updating(self, old: Rows, new: Rows) -> bool:
-        groups = max(len(rows.jacobian.kind) + len(rows.codes) for rows in (old, new))
-        if groups <= 1:
+        if max(old.group_count, new.group_count) <= 1:
             return True
-        entries = max(self.triangle.entries(rows.matrix.indices[:6]) for rows in (old, new))
-        updating = _UPDATE_PER_GROUP * groups + _UPDATE_PER_ENTRY * entries * (old.surplus + new.surplus)
-        return bool(
-            updating < _ANEW + _ANEW_PER_ROW * (self.count + len(new) - len(old)) + _ANEW_PER_FLOP * self._flops
-        )
+        anew = _ANEW + _ANEW_PER_ROW * (self.count + len(new) - len(old)) + _ANEW_PER_FLOP * self._flops
+        return self._seconds_to_rotate(old) + self._seconds_to_rotate(new) < anew
+
+    def _seconds_to_rotate(self, rows: Rows) -> float:
+        if len(rows) == 0:
+            return 0.0
+        starts, unknowns = rows.matrix.indptr, rows.matrix.indices
+        sample = range(0, len(rows), len(rows) // _SAMPLED_PATHS + 1)
+        entries = np.mean([self.triangle.entries(unknowns[starts[row] : starts[row + 1]]) for row in sample])
+        return float(_UPDATE_PER_GROUP * rows.group_count + _UPDATE_PER_ENTRY * entries * rows.surplus)
 
     def _update(self, old: Rows, new: Rows) -> bool:
         """False if the triangle has to be made anew."""
