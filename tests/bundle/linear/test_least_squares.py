@@ -39,7 +39,7 @@ def test_random_problems_agree_with_dense_algebra(seed, solvers):
     assert found.x == approx(x, rel=1e-7)
     assert found.correlates == approx(correlates, rel=1e-7)
     assert found.sigma == approx(found.sigma0 * np.sqrt(np.diag(qxx)), rel=1e-7)
-    assert found.qvv() == approx(qvv, abs=1e-8)
+    np.testing.assert_allclose(found.qvv(), qvv, rtol=0, atol=1e-8, equal_nan=False, strict=True)
     assert found.redundancy_numbers == approx(np.diag(qvv @ p), abs=1e-8)
     assert found.redundancy_numbers.sum() == approx(found.redundancy)
     checked = np.diag(p @ qvv @ p) > 1e-5
@@ -75,11 +75,10 @@ def test_blunders_in_a_large_net_are_removed_and_the_rest_is_plain_least_squares
     found = least_squares(a, rhs, weights, datum, blunders="eliminate")
     assert set(wrong) <= set(np.flatnonzero(~found.used)) and (~found.used).sum() <= len(wrong) + 4
     assert found.blunders["estimate"][np.isin(found.blunders["row"], wrong)] == approx(25, abs=6)
-    kept = (
-        np.linalg.inv(np.linalg.inv(linalg.block_diag(*weights))[np.ix_(found.used, found.used)]).round(12)
-        if correlated
-        else None
-    )
+    kept = None
+    if correlated:  # what is left of a pair keeps its cofactors
+        cofactors = np.linalg.inv(weights[0])
+        kept = [np.linalg.inv(cofactors[np.ix_(own, own)]) for own in found.used.reshape(-1, 2) if own.any()]
     assert found.x == approx(least_squares(a[found.used], rhs[found.used], kept, datum, statistics=False).x, abs=1e-8)
 
 
