@@ -10,9 +10,9 @@ from typer import Option
 from bundle.cli import head_start
 from bundle.cli.match import ImageSize, Matches, Neighbours, matched
 from bundle.cli.reading import as_words, reads_block
-from bundle.cli.shared import BlockPath, Memory, Output, ScratchFolder, Threads, opened
+from bundle.cli.shared import BlockPath, Memory, Output, ScratchFolder, SubblockSize, Threads, Unit, opened
 from bundle.errors import AdjustmentError
-from bundle.run.options import BLUNDERS, LOSSES, ORDERINGS, SOLVERS, UNITS, Options
+from bundle.run.options import BLUNDERS, LOSSES, ORDERINGS, SOLVERS, Options
 from bundle.wording import counted, figure, first_few, in_words, of_the_global_test
 
 if TYPE_CHECKING:
@@ -27,9 +27,7 @@ def adjust(
     output: Output,
     solver: Annotated[str, Option(metavar="NAME", help=f"{', '.join(SOLVERS)}.")] = Options.solver,
     ordering: Annotated[str, Option(metavar="NAME", help=f"{', '.join(ORDERINGS)}.")] = Options.ordering,
-    subblock_size: Annotated[
-        int, Option(metavar="N", help="Photos, for the subblock ordering.")
-    ] = Options.subblock_size,
+    subblock_size: SubblockSize = Options.subblock_size,
     blunders: Annotated[str, Option(metavar="MODE", help=f"{' or '.join(BLUNDERS)}.")] = Options.blunders,
     mend: Annotated[
         str | None, Option(metavar="MODE", help="auto or none. The default is auto, but none with --blunders report.")
@@ -63,9 +61,7 @@ def adjust(
     accuracy: Annotated[
         str | None, Option(metavar="H,V", help="The RMSE in plan and in height that the check points must show.")
     ] = None,
-    unit: Annotated[
-        str | None, Option(metavar="NAME", help=f"What to call lengths if there is no crs: {', '.join(UNITS)}.")
-    ] = None,
+    unit: Unit = None,
     no_report: Annotated[bool, Option("--no-report", help="Do not write report.html.")] = False,
     matches: Matches = None,
     image_size: ImageSize = None,
@@ -84,12 +80,10 @@ def adjust(
     own_options = {"matches": matches, "image_size": image_size, "neighbours": neighbours, "no_report": no_report}
     input_words = [str(block), *as_words(reading | own_options | {"tables": None if tables == "csv" else tables})]
     block = matched(block, output, reading, matches, image_size, neighbours, threads)
+    own = None
     # Beside the result and not in the temporary folder, which may be memory, and may not outlast a restart.
     if scratch is None and (resume or memory is not None or estimate_measurements(block) > _WORTH_CHECKPOINTS):
-        scratch = output.resolve().with_name(f".{output.resolve().name}.scratch")
-        own = scratch
-    else:
-        own = None
+        own = scratch = output.resolve().with_name(f".{output.resolve().name}.scratch")
     with opened(
         block,
         reading,

@@ -9,6 +9,7 @@ from typer import Argument, Option
 from bundle.cli import console
 from bundle.cli.match import ImageSize, Matches, Neighbours, are_photos, matched
 from bundle.cli.reading import reads_block
+from bundle.cli.shared import size_of
 
 _FORMATS = (
     "folder, hdf5, inpho, pat-b, esri, opf, colmap, colmap-binary, opensfm, orthority, nerfstudio, bal, "
@@ -62,5 +63,5 @@ def convert(
             block, extras["point_sigma"], extras["blunders"] = restore(block, adjusted)
         output(target, format, "convert").check(block.sources)
         console.warn(write_as("convert", block, target, format, **extras))
-        sizes = f"{len(block.photos):,} photos, {len(block.points):,} points, {len(block.observations):,} measurements"
-    print(f"Wrote {target} ({format}) from {sizes}.")
+        size = size_of(block)  # while its measurements can still be reached
+    print(f"Wrote {target} ({format}) from {size}.")

@@ -8,7 +8,7 @@ from typer import Argument, Option
 from blocks.errors import InputError
 from bundle.cli import console
 from bundle.cli.reading import reads_block
-from bundle.cli.shared import Threads
+from bundle.cli.shared import Threads, size_of
 from bundle.wording import counted
 
 _SIDE_FILES = ("control", "navigation", "marks", "distances")
@@ -54,8 +54,7 @@ def match(
         block = blocks.read(matches, **reading)
     console.tell(block.notes)
     console.warn(save.write_as("match", block, output, "folder"))
-    sizes = (len(block.photos), "photo"), (len(block.points), "point"), (len(block.observations), "measurement")
-    print(f"Wrote {output} with {', '.join(counted(*size) for size in sizes)}.")
+    print(f"Wrote {output} with {size_of(block)}.")
 
 
 def are_photos(path: Path) -> bool:

@@ -66,7 +66,7 @@ def online(
         if log.torn:
             console.warn([f"The last line of {path} was cut off. That edit was never accepted, and is left out."])
         if log.edits:
-            print(f"Going on from {counted(len(log.edits), 'edit')} in {path}.", file=sys.stderr)
+            console.say(f"Going on from {counted(len(log.edits), 'edit')} in {path}.")
         _converse(adjustment, log, as_json, () if given is None else given.sources)
 
 
@@ -88,11 +88,10 @@ def _converse(adjustment: "Sequential", log: "Log", as_json: bool, sources: tupl
         if reply["ok"] and request["command"] in dialogue.EDITS:
             log.append(request)
         if as_json:
-            print(
-                json.dumps(dialogue.without_nan(reply | ({"id": request["id"]} if "id" in request else {}))), flush=True
-            )
+            reply |= {"id": request["id"]} if "id" in request else {}
+            print(json.dumps(dialogue.without_nan(reply)), flush=True)
         elif not reply["ok"]:
-            print(f"error: line {number}: {reply['error']}", file=sys.stderr, flush=True)
+            console.say(f"error: line {number}: {reply['error']}")
         elif text := dialogue.as_text(reply):
             print(text, flush=True)
         if reply["ok"] and request["command"] == "quit":

@@ -6,8 +6,8 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from bundle.cli.reading import reads_block
-from bundle.cli.shared import Memory, Output, ScratchFolder, Threads, opened
-from bundle.run.options import UNITS, Options
+from bundle.cli.shared import Memory, Output, ScratchFolder, Threads, Unit, opened
+from bundle.run.options import Options
 from bundle.wording import counted, figure
 
 
@@ -30,9 +30,7 @@ def plan(
     blunders: Annotated[
         str, Option(metavar="MODE", help="report allows for no effect, and takes all sigmas as they are stated.")
     ] = Options.blunders,
-    unit: Annotated[
-        str | None, Option(metavar="NAME", help=f"What to call the lengths of a block with no crs: {', '.join(UNITS)}.")
-    ] = None,
+    unit: Unit = None,
     memory: Memory = None,
     scratch: ScratchFolder = None,
     threads: Threads = None,

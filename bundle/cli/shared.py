@@ -9,6 +9,8 @@ from typer import Argument, Option
 
 from bundle.cli import console
 from bundle.findings import Severity
+from bundle.run.options import UNITS, Options
+from bundle.wording import counted
 
 if TYPE_CHECKING:
     from blocks.block import Block
@@ -24,7 +26,16 @@ Memory = Annotated[
 ScratchFolder = Annotated[
     Path | None, Option(metavar="DIR", help="For what does not fit in memory, and for checkpoints.")
 ]
+SubblockSize = Annotated[int, Option(metavar="N", help="Photos, for the subblock ordering.")]
+Unit = Annotated[
+    str | None, Option(metavar="NAME", help=f"What to call lengths if there is no crs: {', '.join(UNITS)}.")
+]
 Threads = Annotated[int | None, Option(metavar="N", help="The default is all cores.")]
+
+
+def size_of(block: "Block") -> str:
+    sizes = (len(block.photos), "photo"), (len(block.points), "point"), (len(block.observations), "measurement")
+    return ", ".join(counted(*size) for size in sizes)
 
 
 @contextmanager
@@ -43,7 +54,6 @@ def opened(
     The findings are shown at the end. Without `warns`, the warnings are left to the caller, unless there is an error.
     """
     from bundle.execution.journal import Journal
-    from bundle.run.options import Options
     from bundle.run.workspace import Workspace
 
     options, journal = Options(**settings), Journal()

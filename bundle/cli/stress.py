@@ -1,5 +1,6 @@
 """aerobundle stress."""
 
+from itertools import product
 from typing import Annotated, Any
 
 from typer import Option
@@ -7,7 +8,7 @@ from typer import Option
 from blocks.errors import InputError
 from bundle.cli import console
 from bundle.cli.reading import reads_block
-from bundle.cli.shared import BlockPath, Output, ScratchFolder, Threads, opened
+from bundle.cli.shared import BlockPath, Output, ScratchFolder, SubblockSize, Threads, opened
 from bundle.run.options import ORDERINGS, Options, choose
 
 Names = list[str] | None
@@ -37,9 +38,7 @@ def stress(
     memory_limit: Annotated[
         str | None, Option(metavar="SIZE", help="Skip what is predicted to take more. The default is what is free.")
     ] = None,
-    subblock_size: Annotated[
-        int, Option(metavar="N", help="Photos, for the subblock ordering.")
-    ] = Options.subblock_size,
+    subblock_size: SubblockSize = Options.subblock_size,
     figures: Annotated[Names, Option(metavar="A,B", help="Any of png, svg and pdf. The default is png.")] = None,
     keep_partitions: Annotated[
         bool, Option("--keep-partitions", help="Keep the R of each ordering and solver, as HDF5 files.")
@@ -51,7 +50,6 @@ def stress(
 ) -> None:
     """Run orderings, solvers and memory caps side by side, each in a process of its own."""
     from blocks import outputs
-    from blocks.tables import write_csv
     from bundle.results import folder
     from bundle.results.table import Table
     from bundle.run.workspace import default_cap
@@ -61,16 +59,13 @@ def stress(
     orderings = own_orderings.by_label(_listed(ordering, *ORDERINGS))
     solvers, endings = _listed(solver, "householder", "cholesky"), _listed(figures, "png")
     caps = [None if cap.lower() == "none" else cap for cap in _listed(memory, "none")]
-    for name, values in (("solver", solvers), ("memory", caps)):
-        for value in values:
-            Options(**dict[str, Any]({name: value}))
+    for name, cap in product(solvers, caps):  # a slip shows before the first run
+        Options(solver=name, memory=cap)
     for ending in endings:
         choose("format of figures", ending, _FIGURES)
     if predict and keep_partitions:
         raise InputError("--predict makes no factor, so there are no partitions to keep; leave one of the two out")
-    shared: dict[str, Any] = {"subblock_size": subblock_size, "threads": threads} | (
-        {} if scratch is None else {"scratch": scratch}
-    )
+    shared: dict[str, Any] = {"subblock_size": subblock_size, "threads": threads, "scratch": scratch}
     most_memory = Options(memory=memory_limit).cap or default_cap()
 
     def files(figure: str) -> list[str]:
@@ -91,9 +86,7 @@ def stress(
                 if undrawn := [draft / name for name in sparsity.pop(row["ordering"], ())]:
                     pictures.draw_sparsity(given, prediction, f"Ordering: {row['ordering']}", undrawn)
         pictures.draw_subblocks(prediction.graph, subblock_size, [draft / name for name in files("subblocks")])
-        write_csv(
-            draft / "stress.csv", Table.of_rows([[row[name] for name in COLUMNS] for row in rows], **COLUMNS).batches()
-        )
+        Table.of_rows([[row[name] for name in COLUMNS] for row in rows], **COLUMNS).write(draft / "stress.csv")
     print(_table(rows, predict))
     console.say(f"The table and the pictures are in {output}")
 

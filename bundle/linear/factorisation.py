@@ -19,9 +19,11 @@ from bundle.factor.setup import set_up
 from bundle.factor.solvers import ORTHOGONAL
 from bundle.factor.system import Equations
 from bundle.run.options import Options
+from bundle.wording import first_few
 from ordering import Graph, make_plan
 from ordering.plan import offsets
 
+_NAMED = 20
 _DENSE = 200  # entries in a constraint
 _SINGULAR = 1e-14  # less than for a block: what is only badly conditioned here may be meant so
 
@@ -123,15 +125,10 @@ class Factorisation:
 
     def _undetermined(self, free: np.ndarray) -> AdjustmentError:
         names = [str(self.names[at]) for at in np.flatnonzero(free)]
-        hint = (
-            ""
-            if self.system.solver in ORTHOGONAL
-            else ", or use the householder solver if it is only badly conditioned"
-        )
-        listing = ", ".join(names[:20]) + f" and {len(names) - 20:,} more" * (len(names) > 20)
-        return AdjustmentError(
-            f"the problem does not determine the unknowns {listing}. Add rows or constraints{hint}", names
-        )
+        message = f"the problem does not determine the unknowns {first_few(names, _NAMED)}. Add rows or constraints"
+        if self.system.solver not in ORTHOGONAL:
+            message += ", or use the householder solver if it is only badly conditioned"
+        return AdjustmentError(message, names)
 
     def gram(self, rows: sparse.csr_array) -> np.ndarray:
         """rows Q_xx rowsᵀ, for any rows."""

@@ -49,7 +49,8 @@ class TestedRows:
 
     @cached_property
     def _conditioning(self) -> sparse.csr_array:
-        return self.given.weights.conditioning(self._in_use)
+        """Turns each row that is out into what the rows in use do not already say of it: I - Q_ll P."""
+        return sparse.csr_array(sparse.eye_array(len(self._in_use)) - self.given.weights.cofactors() @ self.weights)
 
     @cached_property
     def conditional_sigma(self) -> np.ndarray:

@@ -65,6 +65,8 @@ class Solution:
     global_test: dict[str, Any] | None
     """The chi-square test of sigma0."""
     _given: Given
+    _weights: sparse.csr_array
+    """P, with zeros for the rows that were removed."""
     _factorisation: Factorisation
 
     def __repr__(self) -> str:
@@ -87,8 +89,7 @@ class Solution:
 
     def f_test(self, rows: Any) -> FTest:
         """Johnson's test of a set of rows against all the others."""
-        root = self._given.weights.root(self.used)
-        q, v = tested_rows(self._given, self._factorisation, root.T @ root, self.residuals, self._rows(rows))
+        q, v = tested_rows(self._given, self._factorisation, self._weights, self.residuals, self._rows(rows))
         return f_statistic(q, v, self.sum_of_squares, self.redundancy)
 
     def variance_components(self, groups: Any) -> dict[Any, float]:
@@ -96,20 +97,14 @@ class Solution:
         labels, group = np.unique(groups, return_inverse=True)
         if len(group) != len(self.used):
             raise InputError(f"there are {len(group)} labels for {len(self.used)} rows; give one for each")
-        root = self._given.weights.root(self.used)
-        squares, shares = (
-            self.residuals * (root.T @ (root @ self.residuals)),
-            np.where(self.used, self.redundancy_numbers, 0.0),
-        )
+        squares = np.bincount(group, self.residuals * (self._weights @ self.residuals))
+        redundancy = np.bincount(group, np.where(self.used, self.redundancy_numbers, 0.0))
         with np.errstate(invalid="ignore", divide="ignore"):
-            return dict(
-                zip(labels.tolist(), (np.bincount(group, squares) / np.bincount(group, shares)).tolist(), strict=True)
-            )
+            return dict(zip(labels.tolist(), (squares / redundancy).tolist(), strict=True))
 
     def simultaneous(self) -> Simultaneous:
         """Rožić and Kanajet's solution of the same problem, on the rows in use, from one augmented system."""
-        given, root = self._given, self._given.weights.root(self.used)
-        weights = sparse.csr_array(root.T @ root)[self.used][:, self.used]
+        given, weights = self._given, self._weights[self.used][:, self.used]
         return solve_simultaneously(given.a[self.used], given.rhs[self.used], weights, given.b, given.w)
 
     def _rows(self, rows: Any) -> np.ndarray:
@@ -137,5 +132,5 @@ def tested_rows(
 
     With diagonal weights they are Q_vv and measured minus adjusted, in sigmas.
     """
-    scale, own = 1 / np.sqrt(p.diagonal()[rows]), sparse.csr_array(p)[rows]
+    scale, own = 1 / np.sqrt(p.diagonal()[rows]), p[rows]
     return (own[:, rows].toarray() - factorisation.gram(own @ given.a)) * scale * scale[:, None], -(own @ v) * scale

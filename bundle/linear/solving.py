@@ -101,6 +101,7 @@ def _solution(rows: TestedRows, options: Options, warnings: list[str]) -> Soluti
         effect=measured["effect_"].astype(float),
         global_test=global_test(squares, redundancy),
         _given=given,
+        _weights=rows.weights,
         _factorisation=factorisation,
     )
 

@@ -36,11 +36,6 @@ class Weights:
             roots.append(np.linalg.inv(np.linalg.cholesky(np.where(both, cofactors, np.eye(rows.shape[1])))) * both)
         return self.matrix(roots)
 
-    def conditioning(self, used: np.ndarray) -> sparse.csr_array:
-        """Turns each row that is out into what the rows in use do not already say of it: I - Q_ll P."""
-        root = self.root(used)
-        return sparse.csr_array(sparse.eye_array(self.count) - self.cofactors() @ root.T @ root)
-
 
 def make_weights(given: Any, count: int) -> Weights:
     """From None, a number, one number for each row, a symmetric matrix, or a list of the blocks on its diagonal."""
@@ -57,8 +52,8 @@ def make_weights(given: Any, count: int) -> Weights:
             f"the weights have the shape {given.shape}; give one for each of the {count} rows, or their matrix"
         )
     matrix = sparse.csr_array(given, dtype=float)
-    if not np.isfinite(matrix.data).all() or (bad := matrix.diagonal() <= 0).any():
-        where = "" if not np.isfinite(matrix.data).all() else f" (row {bad.argmax()})"
+    if (bad := matrix.diagonal() <= 0).any() or not np.isfinite(matrix.data).all():
+        where = f" (row {bad.argmax()})" if bad.any() else ""
         raise InputError(f"a weight is not a finite number above 0{where}; give 1 / sigma², or leave the row out")
     if abs(matrix - matrix.T).max() > 1e-9 * abs(matrix).max():
         raise InputError("the weight matrix is not symmetric; give the inverse of the observations' covariance matrix")

@@ -6,13 +6,13 @@ import numpy as np
 
 from blocks import rotations
 from blocks.cameras import Camera
+from blocks.cameras.view import in_view, pixel_angle
 from blocks.film.affine import IDENTITY, applied, inverted
 from blocks.film.rectifying import undistorted
 from bundle.model.unknowns.velocity import Velocities
 from bundle.results.tables import ORIENTATION
 from bundle.run.result import Result
 
-_ROUND_TRIP = 1e-3  # radians. A lens polynomial folds far points back into the image, where another ray belongs.
 _SHUTTER_STEPS = 3  # each shrinks the error by the share of the image that the ground moves during the readout
 
 
@@ -50,9 +50,8 @@ class Sight:
         for _ in range(_SHUTTER_STEPS if self.camera.readout else 1):
             ideal = self.camera.project(((place - self.centre - share * self.sweep) @ self.world_from_camera)[None])
             share = ideal[0, 1] / _frame_size(self.camera)[1] - 0.5
-        distorted = 2 * ideal - self._undistorted(
-            ideal
-        )  # a certificate's distortion hardly changes over its own length
+        # A certificate's distortion hardly changes over its own length.
+        distorted = 2 * ideal - self._undistorted(ideal)
         return applied(inverted(self._affine), distorted)[0]
 
     def directions(self, pixels: np.ndarray) -> np.ndarray:
@@ -96,19 +95,10 @@ class Sights:
         rays, sizes = np.einsum("nji,nj->ni", turns, place - centres), np.full(len(centres), np.inf)
         for number, camera in enumerate(self._block.cameras.values()):
             own = np.flatnonzero(self._camera == number)
-            sizes[own] = _pixel_on_the_ground(camera, rays[own])
+            own = own[np.isfinite(in_view(camera, rays[own])[:, 0])]
+            sizes[own] = np.linalg.norm(rays[own], axis=1) * pixel_angle(camera, _frame_size(camera) / 2)
         return sizes
 
 
 def _frame_size(camera: Camera) -> np.ndarray:
     return np.array([camera.width, camera.height], float)
-
-
-def _pixel_on_the_ground(camera: Camera, rays: np.ndarray) -> np.ndarray:
-    size = _frame_size(camera)
-    pixels, distance = camera.project(rays), np.linalg.norm(rays, axis=1)
-    seen = np.asarray(((pixels >= 0) & (pixels <= size)).all(axis=1))
-    back = camera.directions(pixels[seen])
-    seen[seen] = np.linalg.norm(back - rays[seen] / distance[seen, None], axis=1) < _ROUND_TRIP
-    middle, beside = camera.directions(size / 2 + [[0, 0], [1, 0]])
-    return np.where(seen, distance * np.linalg.norm(beside - middle), np.inf)

@@ -6,7 +6,7 @@ import numpy as np
 
 from blocks import geodesy, rotations
 from blocks.block import Block, Navigation, Observations, Points
-from blocks.cameras import Camera
+from blocks.cameras.view import CORNERS, in_view
 from blocks.errors import InputError
 from blocks.names import Names
 from blocks.simulator.imaging import within_rectangles
@@ -24,7 +24,6 @@ TIE_POINTS = 300
 _WOBBLE = np.radians(0.3)  # no flight is steadier. Exactly parallel photos could not calibrate their camera
 _MARGIN = 0.02  # of the frame, at each edge: a point nearer to it may be missed
 _FLATTEST = np.radians(15)  # below the horizon. Flatter rays are too coarse to be matched
-_ROUND_TRIP = 1e-3  # radians. A lens polynomial folds far points back into the image, where another ray belongs
 _AT_ONCE = 1e-12  # seconds: the readout of a camera that is to keep its rolling shutter, with no effect on a pixel
 _STEPS_DOWNHILL = 3
 _MOST_CELLS = 2e8  # of all the photos' rectangles
@@ -33,7 +32,7 @@ _MOST_CELLS = 2e8  # of all the photos' rectangles
 def reach(block: Block, height: np.ndarray | float) -> np.ndarray:
     """(photos, 4, 2): where the corners of the images meet level ground, in the plan."""
     photos, metres = block.photos, geodesy.sigma_unit(block.crs)
-    frames = (np.reshape(camera.frame or (), 4)[[[0, 1], [2, 1], [2, 3], [0, 3]]] for camera in block.cameras.values())
+    frames = (np.reshape(camera.frame or (), 4)[CORNERS] for camera in block.cameras.values())
     corners = np.array([camera.directions(own) for camera, own in zip(block.cameras.values(), frames, strict=True)])
     rays = np.nan_to_num(corners)[photos.camera] @ photos.rotation.mT
     depth = (photos.position[:, 2] - height) * metres[2] / metres[0]
@@ -78,15 +77,6 @@ def _keys(cells: np.ndarray) -> np.ndarray:
     return cells[:, 0] + 1j * cells[:, 1]
 
 
-def _pixels(camera: Camera, rays: np.ndarray) -> np.ndarray:
-    """Of rays (n, 3) in the camera frame; NaN for those that it does not see."""
-    (low, high), xy = np.reshape(camera.frame or (), (2, 2)), camera.project(rays)
-    seen = ((xy >= low + _MARGIN * (high - low)) & (xy <= high - _MARGIN * (high - low))).all(axis=1)
-    back = camera.directions(xy[seen]) - rays[seen] / np.linalg.norm(rays[seen], axis=1, keepdims=True)
-    seen[seen] = np.linalg.norm(back, axis=1) < _ROUND_TRIP
-    return np.where(seen[:, None], xy, np.nan)
-
-
 def _measured(block: Block, places: np.ndarray, low: np.ndarray, high: np.ndarray) -> Observations:
     """The error-free measurements of the places that two stations see."""
     photos, (photo, point) = block.photos, within_rectangles(low, high, places)
@@ -97,7 +87,7 @@ def _measured(block: Block, places: np.ndarray, low: np.ndarray, high: np.ndarra
     xy = np.empty((len(rays), 2))
     for number, camera in enumerate(block.cameras.values()):
         own = photos.camera[photo] == number
-        xy[own] = _pixels(camera, rays[own])
+        xy[own] = in_view(camera, rays[own], _MARGIN)
     seen = np.isfinite(xy[:, 0])
     views = np.unique(point[seen] << 32 | stations_of(block)[photo[seen]])
     seen &= np.bincount(views >> 32, minlength=len(places))[point] >= 2

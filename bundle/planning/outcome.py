@@ -15,7 +15,6 @@ from blocks.formats.exports import geojson
 from blocks.formats.exports.layers import Layer
 from blocks.geodesy.routes import longitude_latitude
 from blocks.geodesy.systems import system
-from blocks.names import Names
 from blocks.outputs import Output
 from bundle.execution.journal import Journal
 from bundle.findings import Code, Finding, Severity, notes_of, warnings_of
@@ -28,12 +27,13 @@ from bundle.results import folder
 from bundle.results.table import Table, spread
 from bundle.results.weak_points import WEAK
 from bundle.run.options import CRITICAL
-from bundle.wording import counted, length_unit
+from bundle.wording import counted, first_few, length_unit
 
 FORMAT = 1
 RECORD, CURVE, SITES, LAYER, PAGE = "plan.json", "plan.csv", "sites.csv", "sites.geojson", "plan.html"
 UNCHECKED = 10.0
 """Times the block's RMS: a coordinate that all else predicts no better than this is not checked."""
+_NAMED = 8
 _CELLS_FOR_A_CHECK = 4  # among whose best sites each check point is chosen
 
 
@@ -147,7 +147,7 @@ def _findings(subject: Subject, sites: dict[str, Any], curve: np.ndarray) -> Ite
         statement = "Control and navigation would not hold the block, so its RMS has no bound."
         yield Finding(Code.DATUM, Severity.WARNING, statement, "Add control with --choose or --accuracy.")
     elif named := [(point, axes) for point, axes in zip(sites["point"], sites["unchecked"], strict=True) if axes]:
-        listing = Names(f"{point} ({', '.join(axes)})" for point, axes in named).listing(np.arange(len(named)))
+        listing = first_few([f"{point} ({', '.join(axes)})" for point, axes in named], _NAMED)
         statement = f"Nothing would check this control, so a blunder in it would go into the block unseen: {listing}."
         remedy = "Survey a second point beside each, or choose more points."
         yield Finding(Code.PREDICTION, Severity.WARNING, statement, remedy, tuple(point for point, _ in named))

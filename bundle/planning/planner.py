@@ -129,10 +129,8 @@ def make_plan(
                 allowed = eligible(subject, sites, journal)
                 choice = _choose(subject, allowed, request)
             with journal.phase("predict", "Predicting"):
-                sources, checks = (
-                    (*block.sources, *beside.sources),
-                    CHECKS if request.checks is None else request.checks,
-                )
+                sources = (*block.sources, *beside.sources)
+                checks = CHECKS if request.checks is None else request.checks
                 return control_plan(choice, allowed, checks, request.accuracy, sources, journal)
 
 

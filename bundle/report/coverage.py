@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from blocks.cameras.view import pixel_angle
 from bundle.report import maps
 from bundle.report.chart import Chart
 from bundle.report.facts import Facts
@@ -40,9 +41,7 @@ def _pixel_angles(facts: Facts) -> np.ndarray:
     problem, angles = facts.outcome.problem, []
     cameras = problem.unknowns.written_into(facts.block, problem.values).cameras.values()
     for camera, frame, unit in zip(cameras, facts.scene.frames, facts.scene.image_units, strict=True):
-        if unit == "px":
-            middle, beside = camera.directions((frame[:2] + frame[2:]) / 2 + [[0, 0], [1, 0]])
-        angles.append(np.linalg.norm(beside - middle) if unit == "px" else np.nan)
+        angles.append(pixel_angle(camera, (frame[:2] + frame[2:]) / 2) if unit == "px" else np.nan)
     return np.array(angles)
 
 

@@ -120,10 +120,8 @@ def gather_fit(outcome: Outcome, scene: Scene, sites: Sites) -> Fit:
         for row, weights in enumerate((None, squares, np.einsum("ni,ni->n", v, tested.v / tested.sigma**2))):
             by_photo[row] += np.bincount(photo, weights, photos)
         # The rows ascend, so one slice serves an HDF5 column too.
-        xy, cameras = (
-            block.observations.xy[rows[0] : rows[-1] + 1].take(rows - rows[0], axis=0),
-            block.photos.camera[photo],
-        )
+        xy = block.observations.xy[rows[0] : rows[-1] + 1].take(rows - rows[0], axis=0)
+        cameras = block.photos.camera[photo]
         for camera, plane in planes.items():
             own = slice(None) if len(block.cameras) == 1 else cameras == camera
             _add_to_plane(plane, scene.frames[camera], xy[own], arrays.get("v_in_the_frame", v)[own])

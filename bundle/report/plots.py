@@ -4,12 +4,12 @@ from itertools import pairwise
 
 import numpy as np
 
+from blocks.cameras.view import CORNERS
 from bundle.model.observations.attitude import CONVENTIONS
 from bundle.report.chart import FULL, HALF, Axis, Chart
 from bundle.report.digest import BIN, REACH
 from bundle.report.facts import Facts
 from bundle.report.marks import BLUE, GREY, INK, RED, SKY, Mark
-from bundle.report.scene import CORNERS
 from bundle.results.accuracy import mean_of
 
 _MOST_LEGIBLE = 400  # photos along one axis

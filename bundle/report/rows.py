@@ -105,9 +105,8 @@ def cameras(facts: Facts) -> list[tuple[str, Camera, int, list[Row]]]:
         parameters = [row for row in values if row["camera"] == name]
         for row in parameters:
             ends = ((pair["correlation"], {pair["parameter"], pair["other"]}) for pair in own)
-            row["correlations"] = [(r, *(both - {row["parameter"]})) for r, both in ends if row["parameter"] in both][
-                :2
-            ]
+            others = [(r, *(both - {row["parameter"]})) for r, both in ends if row["parameter"] in both]
+            row["correlations"] = others[:2]
         made.append((name, camera, int(used[at]), parameters))
     return made
 

@@ -5,14 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from blocks.block import Block
+from blocks.cameras.view import CORNERS
 from bundle.model.problem import Problem
 from bundle.numerics.indices import members_of
 from bundle.report.chart import Gaps, closed
 from bundle.results.outcome import Outcome
 from bundle.results.tabulated import Tabulated
 
-CORNERS = np.array([[0, 1], [2, 1], [2, 3], [0, 3]])
-"""Of an image, as places in its frame."""
 _SAMPLE = 20_000
 
 

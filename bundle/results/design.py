@@ -35,10 +35,8 @@ class TiePoints(NamedTuple):
 def tie_points_of(subblock: Subblock) -> tuple[TiePoints, np.ndarray]:
     """Those that take part, and a mask of their unknowns among the three columns that each track has."""
     free = subblock.linearised.jacobian.kind == FREE
-    points, is_unknown = (
-        TiePoints(subblock.origin.point[free], subblock.state.form[free]),
-        np.zeros((len(free), 3), bool),
-    )
+    points = TiePoints(subblock.origin.point[free], subblock.state.form[free])
+    is_unknown = np.zeros((len(free), 3), bool)
     is_unknown[free] = np.arange(3) < points.widths[:, None]
     return points, is_unknown.ravel()
 

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from blocks.tables import write_csv
 from bundle.errors import AdjustmentError
 from bundle.factor import fill, rank, tasks
 from bundle.model.graph import make_graph
@@ -92,4 +91,4 @@ def write_partitions(problem: Problem, folder: Path) -> None:
     system.executor.run(tasks.stored_factor, eliminating, lambda k: (), write)
     slots = _in_column_order(problem, np.flatnonzero(problem.unknowns.free))
     rows = [(column, *element.name) for column, element in enumerate(problem.unknowns.elements(slots))]
-    write_csv(folder / "columns.csv", Table.of_rows(rows, column=int, kind=str, name=str, element=str).batches())
+    Table.of_rows(rows, column=int, kind=str, name=str, element=str).write(folder / "columns.csv")

@@ -53,10 +53,8 @@ def as_adjusted(problem: Problem, film: Rectified | None) -> Block:
     """
     block, weights, own, survey = problem.block, problem.weights, problem.block.observations, problem.now.survey
     for kind, rows in problem.survey:
-        value, sigma = (
-            kind.stated.value.copy(),
-            kind.stated.sigma * weights.factors.survey[survey.survey.kind[rows.start]],
-        )
+        value = kind.stated.value.copy()
+        sigma = kind.stated.sigma * weights.factors.survey[survey.survey.kind[rows.start]]
         value[kind.rows] -= weights.corrections.survey[rows] if len(weights.corrections.survey) else 0.0
         sigma[kind.rows] /= np.where(survey.in_use[rows], survey.scale[rows], 1.0)
         block = kind.restated(block, value, sigma)

@@ -34,13 +34,9 @@ def photos_table(outcome: Outcome) -> Table:
     problem, inner, selection = outcome.problem, outcome.inner, outcome.problem.selection
     cofactors = photo_cofactors(outcome, slice(None))
     if inner is not None:
-        g, (columns, by_unknowns) = (
-            inner_constraints.of_photos(problem, inner.defect),
-            photo_columns(problem, slice(None)),
-        )
-        cofactors = inner.transformed(
-            cofactors, g, by_unknowns @ (inner.on_nodes[columns] * (columns >= 0)[:, :, None])
-        )
+        columns, by_unknowns = photo_columns(problem, slice(None))
+        on_photos = by_unknowns @ (inner.on_nodes[columns] * (columns >= 0)[:, :, None])
+        cofactors = inner.transformed(cofactors, inner_constraints.of_photos(problem, inner.defect), on_photos)
     position, rotation = problem.photos.in_user_system(problem.frame)
     to_user = problem.photos.user_derivatives(problem.frame, outcome.unit)
     table: dict[str, Any] = {"photo": problem.block.photos.names.take(selection.photos)}
@@ -68,10 +64,8 @@ def correlations_table(outcome: Outcome) -> Table:
     with_photos = np.count_nonzero(of_cameras >= 0) <= _MOST_SOLVED and not problem.selection.free_network
     for at, name in enumerate(problem.block.cameras if outcome.tests is not None else ()):
         own = np.flatnonzero(of_cameras[at] >= 0)
-        names, cofactors = (
-            [problem.unknowns[Cameras].elements(at)[i] for i in own.tolist()],
-            outcome.cofactors(of_cameras[[at]][:, own])[0],
-        )
+        names = [problem.unknowns[Cameras].elements(at)[i] for i in own.tolist()]
+        cofactors = outcome.cofactors(of_cameras[[at]][:, own])[0]
         roots = np.sqrt(cofactors.diagonal())
         across = _with_photos(outcome, at, of_cameras[at, own]) / roots[:, None] if with_photos and len(own) else None
         for i, parameter in enumerate(names):
@@ -157,10 +151,8 @@ def navigation_parameters_table(outcome: Outcome) -> Table:
     problem, rows = outcome.problem, []
     for kind in (kind for kind in problem.unknowns if kind.table == "navigation_parameters"):
         columns = problem.columns[kind]
-        values, sigmas = (
-            problem.values.arrays[kind.key] / kind.unit,
-            outcome.sigmas(outcome.cofactors(columns)) / kind.unit,
-        )
+        values = problem.values.arrays[kind.key] / kind.unit
+        sigmas = outcome.sigmas(outcome.cofactors(columns)) / kind.unit
         for member, at in np.argwhere(columns >= 0).tolist():
             strip = "" if list(kind.names) == ["block"] else kind.names[member]
             rows.append((kind.noun, strip, kind.elements(member)[at], values[member, at], sigmas[member, at]))

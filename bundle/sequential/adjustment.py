@@ -1,6 +1,7 @@
 """`Sequential`: the edits and the questions, by name."""
 
 from collections.abc import Iterable
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ from bundle.sequential.state import State
 from bundle.sequential.watch import Watch
 
 _ROWS_PER_EDIT = 400  # all rows are checked for drift once the edits have paid for it at this rate
+_SMALL_EDIT = 50  # observations; for so few, setting the threads of BLAS would take longer than the work
 _MOST_ROWS = 5000  # of a dense answer
 
 
@@ -261,10 +263,7 @@ class Sequential:
             raise InputError("no observation is named; name at least one")
         model, state = self._model, self._state
         before = {key: model.get(key) for key in edit}
-        if len(edit) > 50:
-            with single_threaded_blas():
-                scope = state.edit(edit)
-        else:
+        with single_threaded_blas() if len(edit) > _SMALL_EDIT else nullcontext():
             scope = state.edit(edit)
         self._undo.append(before)
         if isinstance(model, BlockModel) and self._tolerance is not None:

@@ -11,6 +11,7 @@ from bundle.results.table import Table
 from bundle.sequential.adjustment import Sequential
 from bundle.sequential.language import HELP, Request, named_in
 from bundle.sequential.register import Register
+from bundle.wording import first_few
 
 EDITS = ("add", "replace", "delete", "reweight", "undo", "photo", "relinearise")
 SAVED_FORMAT = 1
@@ -79,7 +80,6 @@ def status(adjustment: Sequential) -> dict[str, Any]:
 def save(adjustment: Sequential, target: Any, sources: tuple[str, ...]) -> dict[str, Any]:
     from blocks.formats.save import write_files
     from blocks.outputs import Output
-    from blocks.tables import write_csv
 
     if not isinstance(target, str) or not target or not target.isprintable():
         raise InputError("save needs a folder; give its name")
@@ -95,8 +95,8 @@ def save(adjustment: Sequential, target: Any, sources: tuple[str, ...]) -> dict[
         unknowns = {title: [name[at] for name in solution] for at, title in enumerate(("kind", "name", "component"))}
         observations = _labels(adjustment._block_model().register, list(residuals))
     with folder.replacing(output) as draft:
-        write_csv(draft / "unknowns.csv", Table.of(unknowns | {"value": np.array(list(solution.values()))}).batches())
-        write_csv(draft / "residuals.csv", Table.of(observations | {"v": np.array(list(residuals.values()))}).batches())
+        Table.of(unknowns | {"value": np.array(list(solution.values()))}).write(draft / "unknowns.csv")
+        Table.of(observations | {"v": np.array(list(residuals.values()))}).write(draft / "residuals.csv")
         notes = [] if linear else write_files(adjustment.block, draft / "block", "folder")
         folder.write_json(draft / "online.json", {"format": SAVED_FORMAT} | status(adjustment))
     return {"saved": target, "notes": notes}
@@ -138,11 +138,10 @@ def as_text(reply: dict[str, Any]) -> str:
     if "redundancy" in reply:
         lines = [f"sigma0 {_shown(reply['sigma0'], '.6g')}, redundancy {reply['redundancy']}"]
         if names := _by_owner(reply["undetermined"]):
-            more = f" and {len(names) - _MOST_NAMED:,} more" * (len(names) > _MOST_NAMED)
-            lines.append(f"not determined: {', '.join(names[:_MOST_NAMED])}{more}")
-        return "\n".join(
-            lines + ["not converged: check the last edits and the start values"] * (not reply["converged"])
-        )
+            lines.append(f"not determined: {first_few(names, _MOST_NAMED)}")
+        if not reply["converged"]:
+            lines.append("not converged: check the last edits and the start values")
+        return "\n".join(lines)
     if "saved" in reply:
         return "\n".join([f"saved {reply['saved']}", *reply["notes"]])
     if "covariance" in reply:
@@ -150,11 +149,10 @@ def as_text(reply: dict[str, Any]) -> str:
             (name, " ".join(f"{value:13.6g}" for value in row))
             for name, row in zip(reply["unknowns"], reply["covariance"], strict=True)
         ]
-    elif "residuals" in reply or "solution" in reply:
-        style = "16.6g" if "residuals" in reply else "16.7f"
-        rows = [
-            (row[:-1], _shown(row[-1], style)) for row in reply["residuals" if "residuals" in reply else "solution"]
-        ]
+    elif "residuals" in reply:
+        rows = [(name, _shown(value, "16.6g")) for *name, value in reply["residuals"]]
+    elif "solution" in reply:
+        rows = [(name, _shown(value, "16.7f")) for *name, value in reply["solution"]]
     else:
         return reply.get("help", "")
     names = [" ".join(map(str, name)) for name, _ in rows]

@@ -19,8 +19,9 @@ from bundle.model.rays.tails import Touched, tails_of
 from bundle.model.rays.tie_points import NO_BASE, SOUND
 from bundle.model.selection import RetainedPoints
 from bundle.model.survey import Pattern, Survey
+from bundle.model.tables import put
 from bundle.model.tracking import PointRays, whitening
-from bundle.model.unknowns.kind import Values
+from bundle.model.unknowns.kind import Unknown, Values
 from bundle.model.unknowns.point import Points
 from bundle.model.unknowns.station import Stations, photo_poses
 from bundle.model.weighing import SurveyEquations, blockwise, inverse_root
@@ -138,6 +139,11 @@ class Geometry:
         self._tails = tails_of(
             [Touched(own.of_photos(self.columns[kind.key], photos), own.first_slot) for kind, own in kinds if own]
         )
+
+    def start_at(self, kind: type[Unknown], member: int, row: np.ndarray) -> None:
+        """Give one member its values, which are also those that a second try begins from."""
+        self.values = self.values.changed(kind, put(self.values[kind], member, row))
+        self.first_values = self.first_values.changed(kind, put(self.first_values[kind], member, row))
 
     def moved(self, x: np.ndarray) -> Values:
         steps, values = np.append(x, 0.0), self.values.arrays

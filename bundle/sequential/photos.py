@@ -12,7 +12,7 @@ from blocks.errors import InputError
 from blocks.rigs import references
 from bundle.model.poses import Poses
 from bundle.model.selection import stations_of
-from bundle.model.tables import put, with_row
+from bundle.model.tables import with_row
 from bundle.model.unknowns.offset import Offsets
 from bundle.model.unknowns.station import Stations
 from bundle.model.unknowns.velocity import Velocities
@@ -75,10 +75,8 @@ def _with_velocity(block: Block, at: int, velocity: np.ndarray) -> Block:
 def add_photo(geometry: Geometry, photo: NewPhoto) -> int:
     """Returns its number. A station that is in the adjustment keeps its pose and its velocity."""
     register, frame, before = geometry.register, geometry.frame, geometry.ledger.block
-    given, at = (
-        photo.numbers("start", photo.orientation, ORIENTATION),
-        register.photos.get(photo.name, len(before.photos)),
-    )
+    given = photo.numbers("start", photo.orientation, ORIENTATION)
+    at = register.photos.get(photo.name, len(before.photos))
     if at < len(before.photos) and geometry.measurements.measured[at]:
         raise InputError(f"photo {photo.name} is in the adjustment; delete it first, or give another name")
     block, position = _listed(before, photo, at), frame.to_local(given[None, :3])
@@ -88,9 +86,7 @@ def add_photo(geometry: Geometry, photo: NewPhoto) -> int:
     if photo.velocity is not None and not takes_part:
         block = _with_velocity(block, at, stated := photo.numbers("velocity", photo.velocity, ("vX", "vY", "vZ")))
         velocity = np.linalg.solve(frame.jacobian(position)[0], stated)
-    elif list(block.cameras.values())[camera].has_rolling_shutter and not (
-        velocity.any() or photo.velocity is not None
-    ):
+    elif list(block.cameras.values())[camera].has_rolling_shutter and photo.velocity is None and not velocity.any():
         raise InputError(f"photo {photo.name} has a rolling shutter; give its velocity vX, vY, vZ too")
 
     ledger = geometry.ledger.of_block(block)
@@ -103,9 +99,7 @@ def add_photo(geometry: Geometry, photo: NewPhoto) -> int:
         pose = Poses(position, frame.level(position) @ turn)
         pose = pose.carrying(Poses.unpacked(geometry.values[Offsets]).inverse(), geometry.exposures.head[[at]])
         geometry.movable[station] = True
-        for kind, row in ((Stations, pose.packed()), (Velocities, velocity))[
-            : 1 + bool(len(geometry.values[Velocities]))
-        ]:
-            geometry.values = geometry.values.changed(kind, put(geometry.values[kind], station, row))
-            geometry.first_values = geometry.first_values.changed(kind, put(geometry.first_values[kind], station, row))
+        geometry.start_at(Stations, station, pose.packed())
+        if len(geometry.values[Velocities]):
+            geometry.start_at(Velocities, station, velocity)
     return at

@@ -121,9 +121,8 @@ class Register:
         if len(values) == 1 and known is None:
             raise InputError(f"{describe(key)} has no sigma; give one{', or 0 to hold it' * (key[0] == 'control')}")
         sigma = values[1] if known is None or len(values) == 2 else known[-1]
-        return number(values[0], f"a value of {describe(key)}") - self._corrections.get(key, 0.0), checked_sigma(
-            sigma, key
-        )
+        value = number(values[0], f"a value of {describe(key)}") - self._corrections.get(key, 0.0)
+        return value, checked_sigma(sigma, key)
 
     def _image_record(self, key: Key, values: list[Any], weights: Record) -> Record:
         if not 2 <= len(values) <= 5:

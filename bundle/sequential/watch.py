@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from bundle.numerics.indices import places_in
 from bundle.sequential import recursion
 from bundle.sequential.rows import Rows
 
@@ -54,7 +55,7 @@ class Watch:
         self.labels, self.q = labels[stays], q
 
     def _part(self, labels: np.ndarray) -> np.ndarray:
-        at = _places(self.labels, labels)
+        at = places_in(self.labels, labels)
         return self.q[np.ix_(at, at)]
 
     def _border(self, labels: np.ndarray, cofactors: Callable[[np.ndarray], np.ndarray]) -> None:
@@ -65,15 +66,10 @@ class Watch:
             self.labels, self.q = labels, q
 
 
-def _places(labels: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    order = np.argsort(labels)
-    return order[np.searchsorted(labels[order], wanted)]
-
-
 def _split(rows: Rows, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The rows on these labels, the same on their points' free coordinates, and the labels of those."""
     a, b = np.zeros((len(rows), len(labels))), np.zeros((len(rows), len(rows.points), 3))
-    a[:, _places(labels, rows.unknowns)] = rows.dense(0, len(rows), rows.unknowns)[1]
+    a[:, places_in(labels, rows.unknowns)] = rows.dense(0, len(rows), rows.unknowns)[1]
     triangles = np.linalg.inv(rows.inverse + np.eye(3) * ~rows.free[:, None])
     b[np.arange(len(rows.owner)), rows.owner] = np.einsum("ni,nij->nj", rows.basis, triangles[rows.owner])
     return a, b[:, rows.free], (-1 - 3 * rows.points[:, None] - np.arange(3))[rows.free]

@@ -17,7 +17,8 @@ from bundle.errors import AdjustmentError
 from bundle.execution.journal import Journal
 from bundle.model.graph import make_graph
 from bundle.results.factor import write_partitions
-from bundle.run.adjustment import run
+from bundle.results.tables import ORIENTATION
+from bundle.run.adjustment import adjust, run
 from bundle.run.inspection import Prediction, predict
 from bundle.run.options import Options
 from bundle.run.workspace import Workspace
@@ -40,7 +41,6 @@ COLUMNS: dict[str, type] = {
 # Flops a second on two ordinary cores, and seconds for each measurement beside that. They decide only what is skipped.
 _RATES = {"householder": 3e10, "givens": 1.2e10, "gram-schmidt": 8e9, "cholesky": 2e10, "cholmod": 3e9}
 _PER_MEASUREMENT = 1.5e-6
-_ELEMENTS = ("X", "Y", "Z", "omega", "phi", "kappa")
 
 
 @dataclass(frozen=True)
@@ -61,11 +61,9 @@ class Stress:
 
 def _measure(stress: Stress, options: dict[str, Any], partitions: Path | None) -> dict[str, Any]:
     from blocks import simulate
-    from bundle.run.adjustment import adjust
 
-    adjust(
-        simulate(points_per_photo=30)[0], blunders="report", solver=options["solver"], threads=1
-    )  # loads the kernels
+    # A small block loads the kernels, so that the run is not charged for that.
+    adjust(simulate(points_per_photo=30)[0], blunders="report", solver=options["solver"], threads=1)
     journal = Journal()
     workspace = Workspace(Options(blunders="report", **options), journal)
     try:
@@ -89,8 +87,8 @@ def _measure(stress: Stress, options: dict[str, Any], partitions: Path | None) -
             "seconds": seconds,
             "cpu_seconds": cpu_seconds,
             "factor_seconds": result.seconds["factor"] / result.factorizations,
-            "values": result.photos.array(*_ELEMENTS),
-            "sigmas": result.photos.array(*(f"sigma_{name}" for name in _ELEMENTS)),
+            "values": result.photos.array(*ORIENTATION),
+            "sigmas": result.photos.array(*(f"sigma_{name}" for name in ORIENTATION)),
         }
     finally:
         workspace.close()
@@ -100,7 +98,7 @@ def _child(pipe: Connection, stress: Stress, options: dict[str, Any], partitions
     try:
         pipe.send(_measure(stress, options, partitions))
     except (InputError, AdjustmentError, OSError, MemoryError) as error:
-        pipe.send({"status": f"failed: {error or 'out of memory'}"})
+        pipe.send({"status": f"failed: {str(error) or 'out of memory'}"})
 
 
 def _apart(stress: Stress, options: dict[str, Any], partitions: Path | None = None) -> dict[str, Any]:
