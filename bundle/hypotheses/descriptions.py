@@ -11,7 +11,7 @@ from bundle.hypotheses.explanation import BEYOND_DOUBT, Explanation
 from bundle.hypotheses.mends import Mend
 from bundle.hypotheses.of_cameras import term_of
 from bundle.hypotheses.pool import Posterior
-from bundle.hypotheses.priors import RARE
+from bundle.hypotheses.priors import CERTAIN, RARE
 from bundle.model.problem import Problem
 from bundle.model.unknowns.kind import OPK, Unknown
 from bundle.model.unknowns.lag import Lag
@@ -177,13 +177,28 @@ def is_beyond_doubt(explanation: Explanation, effect: Effect) -> bool:
     )
 
 
+def _is_only_presumed(explanation: Explanation, effect: Effect) -> bool:
+    """Whether it is the rest of a lens, which is held whatever the block shows, and none of its terms is clear."""
+    if effect.name is not Name.LENS or effect.ways[0][0].chance < CERTAIN:
+        return False
+    values, sigmas = explanation.values(effect)
+    return bool((np.abs(values) < _CLEAR * sigmas).all())
+
+
 def mends_of(explanation: Explanation) -> dict[Effect, Mend]:
     """For the effects that are held and unusual, as they would be mends. A readout is never an ordinary error."""
     mends = {}
-    for effect in (one for one in explanation.held if one.name not in _NO_MENDS):
+    for effect in (
+        one for one in explanation.held if one.name not in _NO_MENDS and not _is_only_presumed(explanation, one)
+    ):
         if effect.name is Name.READOUT or over_the_usual(explanation, effect) > 1:
             kind = Name.SHIFT if effect.name in _SHIFTS else effect.name
-            mends[effect] = Mend(kind.value, told(explanation, effect), _keywords(explanation, effect))
+            mends[effect] = Mend(
+                kind.value,
+                told(explanation, effect),
+                _keywords(explanation, effect),
+                size=explanation.size(effect) if effect.name is Name.LENS else 0.0,
+            )
     if shifts := sorted((one for one in mends if one.name in _SHIFTS), key=lambda one: _SHIFTS.index(one.name)):
         together = replace(mends[shifts[-1]], reason=" ".join(mends[one].reason for one in shifts))
         mends |= dict.fromkeys(shifts, together)

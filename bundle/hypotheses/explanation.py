@@ -15,6 +15,7 @@ from bundle.hypotheses import of_navigation, of_single_rows
 from bundle.hypotheses.effects import Effect, Name, SurveyColumns
 from bundle.hypotheses.of_cameras import lenses_of, of_cameras
 from bundle.hypotheses.pool import Estimate, Hypothesis, Pool, Posterior
+from bundle.hypotheses.priors import HELD_LENS, Prior
 from bundle.hypotheses.series import Series
 from bundle.model.observations.attitude import Attitudes
 from bundle.model.observations.position import Positions
@@ -36,11 +37,12 @@ def _keys(effects: list[Effect]) -> list[str]:
 
 
 def _candidates(
-    problem: Problem, sizes: np.ndarray, residuals: np.ndarray, awaits_control: bool
+    problem: Problem, sizes: np.ndarray, residuals: np.ndarray, awaits_control: bool, of_a_lens: Prior
 ) -> tuple[Beside, list[Effect]]:
     """The last column is the survey's corrections so far."""
     lenses = lenses_of(problem)
-    columns, effects = SurveyColumns(lenses.size), [] if has_gross_rays(problem) else list(of_cameras(problem, lenses))
+    columns = SurveyColumns(lenses.size)
+    effects = [] if has_gross_rays(problem) else list(of_cameras(problem, lenses, of_a_lens))
     for kind, effects_of in ((Positions, of_navigation.of_positions), (Attitudes, of_navigation.of_attitudes)):
         if len((series := Series(problem, kind, awaits_control)).rows):
             effects += effects_of(series, columns, residuals)
@@ -66,12 +68,13 @@ def explain(
     variance: float,
     earlier: Held,
     awaits_control: bool = False,
+    of_a_lens: Prior = HELD_LENS,
 ) -> "Explanation":
     """The factor must be that of the current equations, which need not have converged.
 
     `residuals` are the survey's, whitened, and `sizes` those of its standardised ones. They only say where to look.
     """
-    beside, effects = _candidates(problem, sizes, residuals, awaits_control)
+    beside, effects = _candidates(problem, sizes, residuals, awaits_control, of_a_lens)
     whole, normal, pull = beside.products()
     applied = _padded(problem.weights.corrections.warps, len(pull))
     applied[-1] = 1.0
@@ -124,6 +127,11 @@ class Explanation:
     def likeliest(self) -> Held:
         keys = _keys(self.effects)
         return {keys[hypothesis]: rung for hypothesis, rung in sorted(self.pool.likeliest.sizes)}
+
+    def size(self, effect: Effect) -> float:
+        """Of one that is held, and has only one prior: the rung of that in the likeliest explanation."""
+        (hypothesis,), ((prior, _),) = self.hypotheses([effect]), effect.ways
+        return float(prior.ladder()[0][dict(self.pool.likeliest.sizes)[hypothesis]])
 
     def probability(self, chosen: Collection[Effect]) -> float:
         """That any of some effects is there."""

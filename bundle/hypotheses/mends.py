@@ -33,6 +33,8 @@ class Mend:
     """Of `bundle.read` and `bundle.adjust`. Stretches are added to those that the block has."""
     edit: dict[str, Any] = field(default_factory=dict)
     """For a kind that is one of the `EDITS`: what that takes."""
+    size: float = 0.0
+    """For a lens: how wrong it was found to be, as its prior counts that."""
 
     @property
     def options(self) -> str:

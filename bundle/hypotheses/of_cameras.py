@@ -49,7 +49,9 @@ def _estimated_terms(camera: Camera) -> set[str]:
     return {term_of(camera, name) for name in free} | ({"b1"} if {"fx", "fy"} <= free else set())
 
 
-def _of_a_camera(name: str, camera: Camera, frame: np.ndarray, first: int, moving: bool) -> Iterator[Effect]:
+def _of_a_camera(
+    name: str, camera: Camera, frame: np.ndarray, first: int, moving: bool, of_its_lens: priors.Prior
+) -> Iterator[Effect]:
     columns, terms, estimated = first + np.arange(warping.TERMS), lens_terms(frame), _estimated_terms(camera)
     # What the block's own unknowns can do is left to them, so that they stay the lens that goes best with the poses.
     # Otherwise the noise in their columns would be all that tells the two apart. With the image's centre, a turn of the
@@ -70,7 +72,7 @@ def _of_a_camera(name: str, camera: Camera, frame: np.ndarray, first: int, movin
     root = np.diag(reach * _PER_DEGREE ** np.maximum(degree[bending] - 3, 0))
     labels, ways = [shapes[at] for at in bending], [(priors.DEFORMATION, root)]
     yield Effect(Name.DEFORMATION, name, labels, columns, from_the_unit[:, bending], ways)
-    yield from of_terms(Name.LENS, priors.HELD_LENS, priors.DATA_SHEET)
+    yield from of_terms(Name.LENS, of_its_lens, priors.DATA_SHEET)
     stating = {"affinity": "estimate"} if has_affinity(camera) else {}
     yield from of_terms(Name.AFFINITY, priors.AFFINITY, {"b1": 1.0, "b2": 1.0}, **stating)
     if moving:
@@ -79,12 +81,12 @@ def _of_a_camera(name: str, camera: Camera, frame: np.ndarray, first: int, movin
         yield Effect(Name.READOUT, name, [("", "seconds")], column, one, ways, {READOUT: "estimate"})
 
 
-def of_cameras(problem: Problem, lenses: Lenses) -> Iterator[Effect]:
+def of_cameras(problem: Problem, lenses: Lenses, of_a_lens: priors.Prior) -> Iterator[Effect]:
     """A value is how far its term moves the image at its corner or edge, in the measurements' unit."""
     warps, cameras = problem.warps, list(problem.block.cameras.items())
     for at, (name, camera) in enumerate(cameras[one] for one in warps.cameras):
         frame, moving = warps.frames[at], bool(lenses.records[:, warping.VELOCITY :].any())
-        yield from _of_a_camera(name, camera, frame, at * warping.OF_A_CAMERA, moving)
+        yield from _of_a_camera(name, camera, frame, at * warping.OF_A_CAMERA, moving, of_a_lens)
         flights = np.flatnonzero([owner == at for owner, _ in warps.flights])
         if len(flights) and not camera.varying:
             labels = [(warps.flights[flight][1], term) for flight in flights for term in ("f", "x0", "y0")]

@@ -41,6 +41,15 @@ HELD_LENS = Prior(COMMON, 0.01, 3.0)
 """Times `DATA_SHEET`: from a calibration that has aged to none at all. The terms of one lens are wrong together."""
 DATA_SHEET = {"f": 1e-2, "x0": 5e-3, "y0": 5e-3, "k1": 1e-2, "k2": 5e-3, "k3": 2e-3, "p1": 5e-4, "p2": 5e-4}
 """How lenses of one make differ: by a per cent in focal length and distortion, and by 15 pixels in their centres."""
+
+
+def rest_of_a_lens(found: float) -> Prior:
+    """`HELD_LENS`, once some terms have been freed because the lens was `found` so wrong. The others may not show it,
+    as the focal length does not over flat ground.
+    """
+    return Prior(CERTAIN, found, max(found, HELD_LENS.most)) if found else HELD_LENS
+
+
 AFFINITY = Prior(RARE, 3e-5, 3e-3)
 """Pixels are square to 1e-5. Film shrinks unevenly by up to 1e-3, as does a resized image by its rounded sides."""
 LENS_OF_A_FLIGHT = Prior(COMMON, 3e-4, 5e-3)

@@ -4,6 +4,7 @@ While the effects or the sigmas are still far from what the block shows, only th
 in the same pass.
 """
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from bundle.hypotheses.descriptions import freed, is_beyond_doubt, mends_of
 from bundle.hypotheses.effects import Effect, Name
 from bundle.hypotheses.explanation import Explanation, Held, explain
 from bundle.hypotheses.mends import SITE, Mend
+from bundle.hypotheses.priors import rest_of_a_lens
 from bundle.hypotheses.series import Series
 from bundle.model.losses import TAIL
 from bundle.model.observations.attitude import Attitudes
@@ -49,7 +51,7 @@ class Weighed(NamedTuple):
     """Whether the rays' squares are mostly those of blunders, which then spread into the survey's residuals."""
 
 
-def weigh(problem: Problem, options: Options, earlier: Held) -> Weighed:
+def weigh(problem: Problem, options: Options, earlier: Held, mends: Iterable[Mend] = ()) -> Weighed:
     """The factor must be that of the current equations, which need not have converged."""
     stated, weights = snoop(problem, options.limit), problem.weights
     allow_for_the_weights(problem)
@@ -68,7 +70,8 @@ def weigh(problem: Problem, options: Options, earlier: Held) -> Weighed:
     sizes = np.abs(stated.standardised) / np.sqrt(variance)
     is_needed = bool(misfit > options.limit or weights.corrections or not options.keeps_the_model)
     if is_needed or misfit > _WORTH_A_LOOK or (sizes > options.limit).any():
-        found = explain(problem, sizes, v, variance, earlier)
+        of_a_lens = rest_of_a_lens(max((mend.size for mend in mends), default=0.0))
+        found = explain(problem, sizes, v, variance, earlier, of_a_lens=of_a_lens)
         explanation = found if is_needed or mends_of(found) else None
     blamed = np.zeros(len(v), bool)
     if explanation is not None and len(v) and (explanation.held or weights.corrections):
@@ -96,7 +99,7 @@ def examine(state: State) -> Amendment | None:
     if not options.statistics:
         return None
     with journal.phase("statistics", "Inverting"):
-        weighed = weigh(problem, options, state.likeliest)
+        weighed = weigh(problem, options, state.likeliest, state.task.mends)
         state.likeliest = state.likeliest if weighed.explanation is None else weighed.explanation.likeliest()
     with journal.phase("tests", f"Testing, round {state.elimination.rounds + 1}"):
         unsupported = state.ending is not None and recovery.set_aside_the_unsupported(state, weighed.tests)

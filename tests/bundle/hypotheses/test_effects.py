@@ -114,6 +114,14 @@ def test_a_lens_that_is_held_at_its_data_sheet_is_set_free_and_no_control_is_bla
     assert bundle.adjust(held, mend="none").verdict == "failed"
 
 
+def test_a_lens_that_is_found_wrong_leaves_its_focal_length_in_doubt_over_flat_ground():
+    block, truth = bundle.simulate(**DRONE | {"control": "grid", "control_spacing": 4, "relief": 1}, wrong_lens="f,k1")
+    result = bundle.adjust(block)
+    assert [mend["options"] for mend in result.mends] == ["--estimate k1"]
+    errors = result.photos["Z"] - truth.position[:, 2]
+    assert np.abs(errors).min() > 0.05 and np.abs(errors / result.photos["sigma_Z"]).max() < 3.5
+
+
 def test_noise_is_not_taken_for_an_effect_that_would_shrink_the_image():
     """A flight's scale or a tilt of the image plane would lessen the residuals if its column held their noise."""
     settings = {"points_per_photo": 1500, "noise": 3.0, "estimate": "f,x0,y0,k1,k2", "camera_error": 100}
