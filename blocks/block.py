@@ -1,7 +1,7 @@
 """A block, and how to build one from arrays in hand. `contents` describes the fields of its tables."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -318,22 +318,8 @@ def _named_cameras(cameras: Any) -> dict[str, Camera]:
 
 
 def _navigation_options(options: Mapping[str, Any], unit: float) -> dict[str, Any]:
-    known = (
-        "lever_arm",
-        "boresight",
-        "estimate_lever_arm",
-        "estimate_boresight",
-        "shift",
-        "drift",
-        "lag",
-        "estimate_lag",
-        "stretches",
-        "lever_arm_by_flight",
-        "boresight_by_flight",
-        "site_calibration",
-        "crs",
-        "convention",
-    )
+    columns = ("photo", "position", "sigma_position", "attitude", "sigma_attitude", "correlation", "velocity")
+    known = [item.name for item in fields(Navigation) if item.name not in columns]
     for name in options.keys() - set(known):
         raise InputError(f"navigation_options has no key {name!r}; use one of {', '.join(known)}")
     triples = {"lever_arm": 1.0, "boresight": unit}

@@ -5,7 +5,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from typing import Any, Self, get_args
 
 import numpy as np
 
@@ -22,6 +22,8 @@ SHIFTS = ("none", "block", "strip", "flight")
 DRIFTS = ("none", "strip")
 SIGMA_GROUPS = ("image", "control", "position", "attitude")
 """The groups of observations whose sigmas a reader may have to assume."""
+UNITS = {"m": 1.0, "cm": 0.01, "mm": 0.001, "ft": 0.3048, "in": 0.0254}
+"""What the lengths of a block with no coordinate system may be called, and the metres in each."""
 
 
 def _none(*shape: int, dtype: type = float) -> Any:
@@ -29,7 +31,24 @@ def _none(*shape: int, dtype: type = float) -> Any:
 
 
 @dataclass(frozen=True, eq=False)
-class Photos:
+class _Table:
+    """Its columns are the fields that hold an array or names. Any others are settings."""
+
+    def _columns(self) -> dict[str, Any]:
+        names = (item.name for item in fields(self) if {np.ndarray, Names} & {item.type, *get_args(item.type)})
+        return {name: column for name in names if (column := getattr(self, name)) is not None}
+
+    def __len__(self) -> int:
+        return len(getattr(self, fields(self)[0].name))
+
+    def take(self, rows: np.ndarray) -> Self:
+        """The rows at the given indices, or where a mask is true."""
+        columns = self._columns().items()
+        return replace(self, **{name: one.take(rows) if isinstance(one, Names) else one[rows] for name, one in columns})
+
+
+@dataclass(frozen=True, eq=False)
+class Photos(_Table):
     names: Names
     camera: np.ndarray
     """(n,) int32: the place of each photo's camera in `Block.cameras`."""
@@ -44,20 +63,14 @@ class Photos:
     station: Names | None = None
     """Shared by the photos of a rig that were taken together. With an empty one, a photo has a pose of its own."""
 
-    def __len__(self) -> int:
-        return len(self.names)
-
 
 @dataclass(frozen=True, eq=False)
-class Points:
+class Points(_Table):
     """Every measured point."""
 
     names: Names
     position: np.ndarray | None = None
     """(n, 3) start values."""
-
-    def __len__(self) -> int:
-        return len(self.names)
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +122,7 @@ class Observations:
 
 
 @dataclass(frozen=True, eq=False)
-class Control:
+class Control(_Table):
     """Surveyed points, measured in photos or not. A NaN coordinate is not observed; a sigma of 0 holds one fixed."""
 
     names: Names = field(default_factory=Names)
@@ -121,12 +134,9 @@ class Control:
     correlation: np.ndarray | None = None
     """(n, 3) of XY, XZ and YZ, with 0 where none is given. One with a coordinate that is not observed has no effect."""
 
-    def __len__(self) -> int:
-        return len(self.names)
-
 
 @dataclass(frozen=True, eq=False)
-class Navigation:
+class Navigation(_Table):
     """Observed antenna positions and attitudes, at most one row for each photo, and how they relate to the camera."""
 
     photo: np.ndarray = field(default_factory=_none(dtype=np.int32))
@@ -163,18 +173,14 @@ class Navigation:
     site_calibration: bool = False
     """Whether the control is on a site grid, which an unknown similarity and a tilted plane tie to the positions."""
 
-    def __len__(self) -> int:
-        return len(self.photo)
-
     def without_rows(self) -> "Navigation":
         """Only how navigation data relate to the camera."""
         empty = Navigation()
-        columns = ("photo", "position", "sigma_position", "attitude", "sigma_attitude", "correlation", "velocity")
-        return replace(self, **{name: getattr(empty, name) for name in (*columns, "convention", "crs")})
+        return replace(self, **{name: getattr(empty, name) for name in (*self._columns(), "convention", "crs")})
 
 
 @dataclass(frozen=True, eq=False)
-class Distances:
+class Distances(_Table):
     """Lengths and height differences between measured points. A pair may be measured more than once."""
 
     start: Names = field(default_factory=Names)
@@ -190,39 +196,22 @@ class Distances:
     check: np.ndarray = field(default_factory=_none(dtype=bool))
     """(n,) true for a distance that is only compared with the result."""
 
-    def __len__(self) -> int:
-        return len(self.start)
-
-    def take(self, rows: np.ndarray) -> "Distances":
-        """The rows at the given indices, or where a mask is true."""
-        taken: dict[str, Any] = {}
-        for item in fields(self):
-            column = getattr(self, item.name)
-            taken[item.name] = column.take(rows) if isinstance(column, Names) else column[rows]
-        return Distances(**taken)
-
     def followed_by(self, more: "Distances") -> "Distances":
         """The rows of both tables."""
         joined: dict[str, Any] = {}
-        for item in fields(self):
-            first, second = getattr(self, item.name), getattr(more, item.name)
-            joined[item.name] = Names([*first, *second]) if isinstance(first, Names) else np.append(first, second)
+        for name, first in self._columns().items():
+            second = getattr(more, name)
+            joined[name] = Names([*first, *second]) if isinstance(first, Names) else np.append(first, second)
         return Distances(**joined)
 
 
 @dataclass(frozen=True, eq=False)
-class Fiducials:
+class Fiducials(_Table):
     """The fiducial marks that were measured in scans. A photo that has some is measured in its scan's pixels."""
 
     photo: np.ndarray = field(default_factory=_none(dtype=np.int32))
     mark: Names = field(default_factory=Names)
     xy: np.ndarray = field(default_factory=_none(2))
-
-    def __len__(self) -> int:
-        return len(self.photo)
-
-    def take(self, rows: np.ndarray) -> "Fiducials":
-        return Fiducials(self.photo[rows], self.mark.take(rows), self.xy[rows])
 
 
 PLAIN_TABLES: dict[str, Any] = {"distances": Distances, "fiducials": Fiducials}
@@ -252,7 +241,7 @@ class Contents:
     angles: str = "degrees"
     """The unit of angles in this block's files and results. Its own arrays hold radians."""
     unit: str | None = field(default=None, kw_only=True)
-    """What messages call the unit of lengths, where no `crs` says. It changes no figure, and no file holds it."""
+    """One of `UNITS`: what the lengths are called, where no `crs` says. It converts nothing."""
     refraction: bool = False
     """Whether the rays are corrected for the atmosphere's refraction."""
     notes: tuple[str, ...] = ()

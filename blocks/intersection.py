@@ -35,10 +35,8 @@ def intersect(at: np.ndarray, count: int, centres: np.ndarray, rays: np.ndarray)
 def meeting(at: np.ndarray, count: int, centres: np.ndarray, rays: np.ndarray) -> np.ndarray:
     """Their solutions, with NaN where the rays hardly cross."""
     normal, right = intersect(at, count, centres, rays)
-    points, crossing = (
-        np.full((count, 3), np.nan),
-        np.linalg.det(normal) > _PARALLEL * np.bincount(at, None, count) ** 3,
-    )
+    points = np.full((count, 3), np.nan)
+    crossing = np.linalg.det(normal) > _PARALLEL * np.bincount(at, None, count) ** 3
     points[crossing] = np.linalg.solve(normal[crossing], right[crossing, :, None])[:, :, 0]
     return points
 

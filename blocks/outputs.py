@@ -192,11 +192,8 @@ class Output:
         return {name: files[name] for name in files if not Path(name).anchor and ".." not in Path(name).parts}
 
     def _write_record(self, folder: Path, names: list[str]) -> None:
-        record = {
-            "format": FORMAT,
-            "purpose": self.purpose,
-            "files": {name: checksum(folder / name) for name in names},
-        }
+        files = {name: checksum(folder / name) for name in names}
+        record = {"format": FORMAT, "purpose": self.purpose, "files": files}
         (folder / self.record.name).write_text(json.dumps(record, indent=1) + "\n", "utf-8")
 
     def _in_order(self, names: Iterable[str]) -> list[str]:

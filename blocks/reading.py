@@ -1,10 +1,12 @@
 """What the readers of one block share: the user's options, and what they have to say afterwards."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
+
+from blocks.limits import MAGNITUDE
 
 
 class Assumption(str):
@@ -110,6 +112,15 @@ def choices(word: str, known: Iterable[str]) -> str:
     near = nearest(word, known[:2000])
     listed = ", ".join(known[:30]) + (", ..." if len(known) > 30 else "")
     return f"did you mean {near!r}?" if near else f"use one of {listed}"
+
+
+def finite_numbers(words: Sequence[str], count: int) -> list[float] | None:
+    """None unless there are so many words, and each is a number within the limits."""
+    try:
+        numbers = [float(word) for word in words]
+    except ValueError:
+        return None
+    return numbers if len(numbers) == count and all(abs(one) <= MAGNITUDE for one in numbers) else None
 
 
 def shown(text: object) -> str:

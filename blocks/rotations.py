@@ -6,6 +6,8 @@ Camera to world is R = Rx(omega) Ry(phi) Rz(kappa). A small turn t is about the 
 import numpy as np
 
 RADIANS_PER_UNIT = {"degrees": np.pi / 180, "gon": np.pi / 200, "radians": 1.0}
+FLIP = np.diag([1.0, -1.0, -1.0])
+"""Between our camera frame and that of computer vision, which has y down and looks along +z."""
 
 # An aircraft's axes are forward, right, down, and its angles refer to north, east, down. The camera looks down with the
 # top of the image forward. This matrix is its own inverse, and serves for both exchanges.

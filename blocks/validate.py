@@ -12,6 +12,7 @@ from blocks.contents import (
     DRIFTS,
     SHIFTS,
     SIGMA_GROUPS,
+    UNITS,
     Contents,
     Control,
     Distances,
@@ -278,6 +279,8 @@ def validate(block: Contents) -> None:
     if not 1 / MAGNITUDE <= block.sigma_image <= MAGNITUDE:
         raise InputError(f"sigma_image is {block.sigma_image}; give a value above 0")
     _choice("angles", block.angles, RADIANS_PER_UNIT)
+    if block.unit is not None:
+        _choice("unit", block.unit, UNITS)
     for group in block.assumed:
         _choice("a group in assumed", group, SIGMA_GROUPS)
     _photos(block.photos, len(block.cameras))

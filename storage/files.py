@@ -4,8 +4,8 @@ The file is ordinary HDF5, with one contiguous dataset for each array. Its user 
 owner, at the start) holds one line of JSON: `format`, and for each array its name, type, shape and offset, and a
 `checksum` (XXH3-64) of all these and of the data. HDF5 lays the file out, but the data goes straight to and from those
 offsets: so threads do not queue for HDF5's one lock, a full disk is an ordinary error, and HDF5, which can crash on
-damaged metadata, never parses a file that a crash may have damaged. Reading and writing
-through h5py would multiply the CPU time of a run from disk, as `benchmarks/stores.py` shows.
+damaged metadata, never parses a file that a crash may have damaged. Reading and writing through h5py would multiply the
+CPU time of a run from disk, as `benchmarks/stores.py` shows.
 """
 
 import json

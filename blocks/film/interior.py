@@ -161,9 +161,8 @@ def orient(block: Contents, removes: bool = True) -> Interior:
             used = ~(wrong[rows] & removes)
             scan_from_camera, residuals[rows], _ = _fit(calibrated, measured, used)
             if not scale_of(scan_from_camera) > 0:
-                raise InputError(
-                    f"the fiducial marks of {shown(block.photos.names[photo])} fit no scan; check their names"
-                )
+                scan = shown(block.photos.names[photo])
+                raise InputError(f"the fiducial marks of {scan} fit no scan; check their names")
             camera_from_scan[photo] = inverted(scan_from_camera)
             rms[photo] = np.sqrt(np.mean(residuals[rows[used]] ** 2))
     return Interior(cameras, camera_from_scan, rms, undecided, residuals, wrong, ~(wrong & removes))

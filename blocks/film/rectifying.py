@@ -45,9 +45,8 @@ def _transformed(rows: Observations, affines: np.ndarray, sigma_image: float) ->
     sigma_x, sigma_y = np.sqrt(covariance[:, 0, 0]), np.sqrt(covariance[:, 1, 1])
     correlation = covariance[:, 0, 1] / (sigma_x * sigma_y)
     scale = None if rows.scale is None else rows.scale * scale_of(linear)
-    return Observations(
-        rows.photo, rows.point, applied(affines[rows.photo], rows.xy), sigma_x, sigma_y, correlation, scale
-    )
+    xy = applied(affines[rows.photo], rows.xy)
+    return Observations(rows.photo, rows.point, xy, sigma_x, sigma_y, correlation, scale)
 
 
 @dataclass(frozen=True, eq=False)

@@ -100,9 +100,7 @@ def estimate_measurements(path: str | PathLike[str]) -> int:
             return int(opening(found).split()[2])
         if kind == "opensfm":
             return estimate_tracks(folder / "tracks.csv")
-        files = (
-            [found] if kind in ("bundler", "blocksexchange", "metashape", "inpho", "pat_b") else list(folder.iterdir())
-        )
+        files = [found] if kind in _WHOLE and kind != "opf" else list(folder.iterdir())
         return sum(file.stat().st_size for file in files if file.is_file()) // 16  # no format takes fewer bytes for one
     except (ValueError, OSError, KeyError, TypeError, RuntimeError):
         return 0  # reading will say what is wrong

@@ -177,9 +177,8 @@ def _find_features(
         if waiting := [name for name in names if name not in described]:
             known = next((described[name] for name in names if name in described), None)
             fitting = colmap.threads_that_fit(threads, camera, inventory.image_size)
-            setup |= dict.fromkeys(
-                waiting, colmap.Lens(camera, known or colmap.add_camera(database.path, camera), fitting)
-            )
+            lens = colmap.Lens(camera, known or colmap.add_camera(database.path, camera), fitting)
+            setup |= dict.fromkeys(waiting, lens)
             batches += _in_batches(waiting, _PHOTOS_PER_THREAD * fitting)
     for batch in _reporting(batches, "Finding features", "photos", progress):
         damaged |= {name: reason for name in batch if (reason := _damage(photos / name))}
@@ -241,8 +240,7 @@ def _match(
             first, second = (photos[photo].name for photo in skipped[0])
             mend = "check the free space, and run it again"
             raise InputError(f"pycolmap did not match {first} with {second}; {mend}", database.path)
-        wanted = pairs.further_pairs(
-            np.array(list(known)), np.array(list(known.values())), unplaced, inventory.neighbours
-        )
+        counts = np.array(list(known.values()))
+        wanted = pairs.further_pairs(np.array(list(known)), counts, unplaced, inventory.neighbours)
         doing = "Matching more neighbours of the photos with no position"
     return worked

@@ -11,11 +11,11 @@ from blocks import geodesy, rotations
 from blocks.geodesy.definitions import EARTH_RADIUS
 from blocks.simulator.settings import Simulation
 
-"""Only the flight's shape depends on this sphere. Coordinates come from the system's own ellipsoid."""
-
 
 @dataclass(frozen=True)
 class Earth:
+    """Only the flight's shape depends on the sphere. Coordinates come from the system's own ellipsoid."""
+
     frame: geodesy.Frame
 
     def tilt(self, plan: np.ndarray) -> np.ndarray:

@@ -21,7 +21,7 @@ class UnknownColumns(InputError):
     """No header was found, or it lacks a column that the table must have."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Column:
     name: str
     aliases: str = ""

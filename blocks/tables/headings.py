@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 
 BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
 PERCENT = re.compile(r"(?<![\d.])(\d\d(?:\.\d+)?) ?%")
@@ -29,6 +30,7 @@ def spelled_out(heading: str) -> str:
     return _CONFIDENCE_WORDS.sub(r"\1", _BARE_PERCENT.sub(r"\1 \2%", text))
 
 
+@lru_cache(maxsize=512)  # the search for a header asks for each cell many times
 def key(heading: str) -> str:
     """`Easting (m)`, `#EASTING` and `easting_ft` are one heading, and so are `H. Prec. 95%` and `hprec`."""
     text = _EXIFTOOL_GROUP.sub("", BRACKETS.sub("", spelled_out(heading).casefold()).strip())
@@ -38,10 +40,12 @@ def key(heading: str) -> str:
     return re.sub(r"[\W_]+", "", _UNIT_AT_THE_END.sub("", text.strip()).replace("σ", "sigma"))
 
 
-def words(heading: str) -> list[str]:
+@lru_cache(maxsize=512)
+def words(heading: str) -> tuple[str, ...]:
     """`GpsHeight (m)` and `gps_height` have the same two."""
     text = _UNIT_AT_THE_END.sub("", BRACKETS.sub("", spelled_out(heading)).strip())
-    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z\d])(?=[A-Z][a-z])", " ", text).casefold())
+    apart = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z\d])(?=[A-Z][a-z])", " ", text)
+    return tuple(re.findall(r"[^\W_]+", apart.casefold()))
 
 
 def unit(heading: str) -> str | None:

@@ -21,10 +21,9 @@ def _account(as_measured: Block, freed: np.ndarray) -> str:
     """The rest stays in the images, where it moves whatever is measured anew."""
     every, rows = np.ones(len(as_measured.points), bool), as_measured.observations
     with np.errstate(invalid="ignore"):
-        both = [
-            export.intersect(replace(as_measured, observations=replace(rows, xy=xy)), every) for xy in (rows.xy, freed)
-        ]
-    plan, height = export.usual_moves(both[0] - both[1])
+        with_the_rest = export.intersect(as_measured, every)
+        without = export.intersect(replace(as_measured, observations=replace(rows, xy=freed)), every)
+    plan, height = export.usual_moves(with_the_rest - without)
     return (
         "The cameras were fitted to take up the deformation that the run found in the images, and the measurements "
         f"were freed of the rest. In the images, that rest moves {export.USUAL:.0%} of the points by under "
@@ -46,15 +45,12 @@ def without_deformation(block: Block) -> tuple[Block, list[str]]:
         own, rays = own[usable := np.isfinite(rays).all(axis=1)], rays[usable]
         if len(own) == 0:
             continue
-        terms, step = (
-            [term for term in camera.definition.parameters if term in _USUAL_TERMS],
-            1 + len(own) // _MOST_FITTED,
-        )
+        terms = [term for term in camera.definition.parameters if term in _USUAL_TERMS]
+        step = 1 + len(own) // _MOST_FITTED
         fitted[name] = exchange.fit(camera, terms, rays[::step], rows.xy[own[::step]])
         cameras[name] = cameras[name].moved_to({term: fitted[name].value(term) for term in terms})
         freed[own] = fitted[name].project(rays)
     moves = freed - rows.xy if film is None else np.einsum("nij,nj->ni", film.to_scans[rows.photo], freed - rows.xy)
     measured = replace(given.observations, xy=given.observations.xy + moves)
-    return replace(given, cameras=cameras, observations=measured, deformation=None), [
-        _account(replace(framed, cameras=fitted), freed)
-    ]
+    account = _account(replace(framed, cameras=fitted), freed)
+    return replace(given, cameras=cameras, observations=measured, deformation=None), [account]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from blocks import geodesy, intersection, rotations
-from blocks.block import Block, Navigation, Photos, Points
+from blocks.block import Block, Navigation, Points
 from blocks.cameras import exchange
 from blocks.cameras.camera import READOUT
 from blocks.contents import PLAIN_TABLES
@@ -76,19 +76,27 @@ def groups(index: np.ndarray, count: int) -> list[np.ndarray]:
     return np.split(np.argsort(index, kind="stable"), np.cumsum(np.bincount(index, minlength=count))[:-1])
 
 
-def keeping(block: Block, photos: np.ndarray, points: np.ndarray) -> Block:
-    """The photos and points where the masks are true, without navigation data, whose rows would no longer fit."""
-    old, rows = block.photos, in_memory(block).observations
-    used = photos[rows.photo] & points[rows.point]
+def numbers_within(index: np.ndarray, count: int) -> np.ndarray:
+    """Each row's place among those that have its value of the index."""
+    numbers = np.empty(len(index), np.int64)
+    for own in groups(index, count):
+        numbers[own] = np.arange(len(own))
+    return numbers
+
+
+def keeping(block: Block, photos: np.ndarray | None = None, points: np.ndarray | None = None) -> Block:
+    """The photos and points where the masks are true, with their measurements and their navigation data."""
+    photos = np.ones(len(block.photos), bool) if photos is None else photos
+    points = np.ones(len(block.points), bool) if points is None else points
     photo, point = (np.cumsum(mask, dtype=np.int32) - 1 for mask in (photos, points))
-    rows = rows.take(used)
-    labels: dict[str, Any] = {name: own.take(photos) for name in ("flight", "station") if (own := getattr(old, name))}
+    rows, flown = in_memory(block).observations, block.navigation.take(photos[block.navigation.photo])
+    rows = rows.take(photos[rows.photo] & points[rows.point])
     return replace(
         block,
-        photos=Photos(old.names.take(photos), old.camera[photos], old.position[photos], old.rotation[photos], **labels),
-        points=Points(block.points.names.take(points), positions(block)[points]),
+        photos=block.photos.take(photos),
+        points=Points(block.points.names, positions(block)).take(points),
         observations=replace(rows, photo=photo[rows.photo], point=point[rows.point]),
-        navigation=Navigation(),
+        navigation=replace(flown, photo=photo[flown.photo]),
     )
 
 
@@ -137,13 +145,13 @@ def oriented_photos(block: Block, lost: list[str]) -> Block:
         raise InputError("no photo has an orientation, which this format needs; adjust the block, then use --adjusted")
     if not known.all():
         lost.append(f"Photos without an orientation were left out: {block.photos.names.listing(~known)}.")
-        block = keeping(block, known, np.ones(len(block.points), bool))
+        block = keeping(block, photos=known)
     return block
 
 
 def intersect(block: Block, wanted: np.ndarray) -> np.ndarray:
     """The wanted points nearest to their rays, from Σ (I - d dᵀ) (P - C) = 0; NaN where they are all but parallel."""
-    frame = geodesy.frame_for(block.crs, _middle(block.photos.position))
+    frame = geodesy.frame_for(block.crs, _middle(block.photos.position), block.geoid)
     centres = frame.to_local(block.photos.position)
     rotation, number = frame.level(centres) @ block.photos.rotation, np.cumsum(wanted) - 1
     sums = np.zeros((wanted.sum(), 3, 4))
@@ -188,6 +196,12 @@ def with_map_scaled_heights(block: Block, remove: bool = False) -> Block:
     return replace(block, photos=replace(block.photos, position=centres))
 
 
+def refuse_mixed_units(block: Block, reader: str) -> None:
+    unit = geodesy.sigma_unit(block.crs)
+    if not np.isclose(unit[0], unit[2], rtol=1e-5):
+        raise InputError(f"{reader} needs heights in the unit of X and Y; adjust the block in such a system")
+
+
 def centres_for_a_plotter(block: Block, reader: str, lost: list[str]) -> np.ndarray:
     centres = with_map_scaled_heights(block).photos.position
     change = np.abs(centres - block.photos.position).max()
@@ -210,8 +224,15 @@ def oriented(block: Block, lost: list[str]) -> Block:
         lost.append(f"{(lacking & known).sum():,} points had no position, and were intersected from the photos.")
     if not known.all():
         lost.append(f"Points without a position were left out: {block.points.names.listing(~known)}.")
-        block = keeping(block, np.ones(len(block.photos), bool), known)
+        block = keeping(block, points=known)
     return block
+
+
+def oriented_with_sigmas(block: Block, sigma: np.ndarray | None, lost: list[str]) -> tuple[Block, np.ndarray | None]:
+    """Likewise, with the rows of the points' `sigma` that go with it."""
+    kept = oriented(block, lost)
+    is_whole = len(kept.points) == len(block.points)
+    return kept, sigma if sigma is None or is_whole else sigma[block.points.names.find(kept.points.names)]
 
 
 def cartesian(block: Block, lost: list[str]) -> tuple[Block, dict[str, Any]]:

@@ -13,6 +13,7 @@ from blocks.block import Block
 from blocks.formats.common import export, frames
 from blocks.geodesy.definitions import EARTH_RADIUS
 from blocks.geodesy.map_scale import map_scale
+from blocks.rotations import nearest_rotation
 
 KEY = "flattened_for_utm"
 """It marks such a reconstruction."""
@@ -26,9 +27,8 @@ def _affine_step(reference: np.ndarray) -> tuple[str, np.ndarray, np.ndarray]:
 
 
 def _moved(block: Block, matrix: np.ndarray, start: np.ndarray, end: np.ndarray) -> Block:
-    left, _, right = np.linalg.svd(matrix)
     photos, points = ((xyz - start) @ matrix.T + end for xyz in (block.photos.position, export.positions(block)))
-    turned = replace(block.photos, position=photos, rotation=left @ right @ block.photos.rotation)
+    turned = replace(block.photos, position=photos, rotation=nearest_rotation(matrix) @ block.photos.rotation)
     return replace(block, photos=turned, points=replace(block.points, position=points))
 
 

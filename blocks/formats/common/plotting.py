@@ -16,14 +16,14 @@ from blocks.cameras import Camera, exchange
 from blocks.errors import InputError
 from blocks.film import affine, rectifying
 from blocks.formats.common import export
-from blocks.formats.common.systems import known_system
+from blocks.formats.common.systems import is_projected
 from blocks.geodesy.definitions import EARTH_RADIUS
 from blocks.reading import shown
 
 MICRONS = 1000.0
 """In a millimetre."""
-PIXEL_SIZE = 0.005
-"""Millimetres, where a camera states none. No ray depends on it."""
+_PIXEL_SIZE = 0.005
+"""Millimetres, for a camera that knows only pixels. No ray depends on it."""
 _ACROSS = 7  # places along each side of a photo
 _DEPTHS = (0.15, 0.85)  # quantiles of the distances to its points
 _APART = (0.995, 1.005)  # so that flat ground has two depths too
@@ -44,20 +44,26 @@ class Format(NamedTuple):
 
 def _in_pixels(block: Block, lost: list[str]) -> Block:
     """With cameras that measure in pixels from the corner of an image of known size."""
-    cameras = block.cameras.values()
-    if all(camera.from_corner and camera.frame for camera in cameras):
-        return export.with_uniform_cameras(block, lost)
+    if all(camera.from_corner and camera.frame for camera in block.cameras.values()):
+        return block
     if (film := rectifying.rectify(block)) is not None:
         lost.append("The table of radial distortion was taken out of the measurements, and is not in the cameras.")
     lost.append("The images' size in pixels is not known. Scale the written cameras to them before they are used.")
     return export.with_cameras(block if film is None else film.block, "corner", lost)
 
 
+def _pixel_size(given: Camera, in_pixels: Camera) -> float:
+    """One by which a camera in millimetres keeps its focal length."""
+    if given.definition.origin != "either":
+        return _PIXEL_SIZE
+    return given.pixel_size or given.value("f") / in_pixels.values[0]
+
+
 def _rays(camera: Camera, xy: np.ndarray) -> np.ndarray:
     return camera.directions(rectifying.undistorted(camera, xy) if camera.radial_distortion else xy)
 
 
-def _nearest(camera: Camera, format: Format) -> Camera:
+def _nearest(camera: Camera, pixel: float, format: Format) -> Camera:
     """The format's lens that shows the same rays."""
     if format.model is None and not camera.radial_distortion:
         return camera
@@ -66,11 +72,11 @@ def _nearest(camera: Camera, format: Format) -> Camera:
     width, height, f = camera.width or 0.0, camera.height or 0.0, (below - cy) / _STEP
     if not f > 0:
         raise InputError(f"{format.name} has no form for a {camera.model} camera; write COLMAP's model instead")
-    pixel = camera.pixel_size or PIXEL_SIZE
-    start = Camera(
-        "brown", {"f": f * pixel, "x0": (cx - width / 2) * pixel, "y0": (height / 2 - cy) * pixel}, width, height, pixel
-    )
-    start = start if model == "brown" else Camera(model, {"f": f, "cx": cx, "cy": cy}, width, height)
+    if model == "brown":
+        interior = {"f": f * pixel, "x0": (cx - width / 2) * pixel, "y0": (height / 2 - cy) * pixel}
+        start = Camera(model, interior, width, height, pixel)
+    else:
+        start = Camera(model, {"f": f, "cx": cx, "cy": cy}, width, height)
     own = {name: value for name, value in camera.parameters.items() if value}
     if camera.model == model and own.keys() <= {*start.parameters, *terms} and not camera.radial_distortion:
         return replace(start, parameters=dict(camera.parameters))
@@ -112,9 +118,8 @@ class _Truth:
     def rays(self, photo: np.ndarray, xy: np.ndarray) -> np.ndarray:
         """The straight lines to the ground."""
         found, photos = np.empty((len(xy), 3)), self.block.photos
-        for camera, own in zip(
-            self.block.cameras.values(), export.groups(photos.camera[photo], len(self.block.cameras)), strict=True
-        ):
+        of_cameras = export.groups(photos.camera[photo], len(self.block.cameras))
+        for camera, own in zip(self.block.cameras.values(), of_cameras, strict=True):
             found[own] = _rays(camera, xy[own])
         found = np.einsum("nij,nj->ni", (self.level @ photos.rotation)[photo], found)
         if self.block.refraction:
@@ -131,6 +136,8 @@ class Plotted:
     block: Block
     scan_from_frame: np.ndarray
     """(photos, 2, 3): from those measurements to the pixels of each photo's scan; NaN for a digital photo."""
+    pixel_sizes: dict[str, float]
+    """Of the cameras, in millimetres."""
     _truth: _Truth
     _curvature: float
 
@@ -145,9 +152,8 @@ class Plotted:
         truth, rows = self._truth, self.block.observations
         centres = truth.centres[rows.photo]
         reach = np.linalg.norm(truth.points[rows.point] - centres, axis=1, keepdims=True)
-        return self.in_the_cameras(
-            rows.photo, truth.frame.from_local(centres + reach * truth.rays(rows.photo, rows.xy))
-        )
+        places = truth.frame.from_local(centres + reach * truth.rays(rows.photo, rows.xy))
+        return self.in_the_cameras(rows.photo, places)
 
     def _moved(self, photos: np.ndarray, steps: np.ndarray) -> "Plotted":
         """By (n, 6) shifts and turns, all in radians as seen from the ground."""
@@ -185,12 +191,8 @@ class Plotted:
             left = (both - by_pose @ taken).reshape(-1, len(terms) + 1)
             counts = np.linalg.lstsq(left[:, :-1], left[:, -1])[0]
             plotted = plotted._moved(photos, _STEP * (taken @ np.append(-counts, 1.0)))
-            lens = lens.moved_to(
-                {
-                    term: lens.value(term) + count * sizes[term]
-                    for term, count in zip(terms, counts.tolist(), strict=True)
-                }
-            )
+            steps = zip(terms, counts.tolist(), strict=True)
+            lens = lens.moved_to({term: lens.value(term) + count * sizes[term] for term, count in steps})
         return replace(plotted, block=replace(plotted.block, cameras={**plotted.block.cameras, name: lens}))
 
     def ground_moves(self) -> np.ndarray:
@@ -199,9 +201,8 @@ class Plotted:
         step = 1 + len(self.block.points) // _MOST_TRIED
         rows = rows.take(rows.point % step == 0)
         at, count = rows.point // step, len(self.block.points) // step + 1
-        ours = truth.frame.from_local(
-            intersection.meeting(at, count, truth.centres[rows.photo], truth.rays(rows.photo, rows.xy))
-        )
+        met = intersection.meeting(at, count, truth.centres[rows.photo], truth.rays(rows.photo, rows.xy))
+        ours = truth.frame.from_local(met)
         centres = photos.position[rows.photo] - (middle := photos.position.mean(axis=0))
         apart = np.nan_to_num(ours[at, :2] - photos.position[rows.photo, :2])
         centres[:, 2] += self._curvature / 2 * (apart**2).sum(axis=1)
@@ -215,9 +216,10 @@ def _account(given: Block, plotted: Plotted, format: Format, terms: tuple[str, .
     bent += ["refraction"] * given.refraction
     moved = np.linalg.norm(plotted.block.photos.position - given.photos.position, axis=1).max()
     fitted = f"The poses, and the cameras' {', '.join(terms)}," if terms else "The poses"
-    sentences = [
-        f"{fitted} were fitted to take up {' and '.join(bent)}, which moved photos by up to {moved:.3f}."
-    ] * bool(bent)
+    sentences = []
+    if bent:
+        causes = " and ".join(bent)
+        sentences.append(f"{fitted} were fitted to take up {causes}, which moved photos by up to {moved:.3f}.")
     held = {"f", "fx", "fy", "x0", "y0", "cx", "cy", "r0", *format.terms}
     for name, camera in given.cameras.items() if format.model else ():
         dropped = [term for term, value in camera.parameters.items() if value and term not in held]
@@ -235,26 +237,23 @@ def _account(given: Block, plotted: Plotted, format: Format, terms: tuple[str, .
 
 
 def for_a_plotter(block: Block, format: Format, lost: list[str]) -> Plotted:
-    unit = geodesy.sigma_unit(block.crs)
-    if not np.isclose(unit[0], unit[2], rtol=1e-5):
-        raise InputError(f"{format.name} needs heights in the unit of X and Y; adjust the block in such a system")
-    if block.crs is not None and not known_system(block.crs).is_projected:
+    export.refuse_mixed_units(block, format.name)
+    if block.crs is not None and not is_projected(block.crs):
         raise InputError(f"{format.name} needs a projected system; adjust the block in one")
-    block, film = rectifying.in_their_frames(export.in_memory(block))
-    names, block = block.photos.names, _in_pixels(export.oriented(block, lost), lost)
-    to_scans = np.full((len(names), 2, 3), np.nan)
+    framed, film = rectifying.in_their_frames(export.in_memory(block))
+    given = export.with_uniform_cameras(export.oriented(framed, lost), lost)
+    block, is_on_a_map = _in_pixels(given, lost), given.crs is not None
+    to_scans = np.full((len(framed.photos), 2, 3), np.nan)
     if film is not None:
-        to_scans = np.where(
-            np.isfinite(film.interior.rms)[:, None, None], affine.inverted(film.frame_from_scan), np.nan
-        )
+        is_scan = np.isfinite(film.interior.rms)
+        to_scans[is_scan] = affine.inverted(film.frame_from_scan[is_scan])
     truth = _Truth(block)
     rotation = rotations.nearest_rotation(truth.frame.jacobian(truth.centres)) @ truth.level @ block.photos.rotation
-    cameras = {name: _nearest(camera, format) for name, camera in block.cameras.items()}
-    is_on_a_map = block.crs is not None
+    pixels = {name: _pixel_size(given.cameras[name], camera) for name, camera in block.cameras.items()}
+    cameras = {name: _nearest(camera, pixels[name], format) for name, camera in block.cameras.items()}
     flat = replace(block, cameras=cameras, photos=replace(block.photos, rotation=rotation))
-    plotted = Plotted(
-        flat, to_scans[names.find(block.photos.names)], truth, format.curves * is_on_a_map * unit[0] / EARTH_RADIUS
-    )
+    curvature = geodesy.sigma_unit(block.crs)[0] / EARTH_RADIUS if format.curves and is_on_a_map else 0.0
+    plotted = Plotted(flat, to_scans[framed.photos.names.find(block.photos.names)], pixels, truth, curvature)
     terms = ("f", *(term for term in ("k1", "k2") if term in format.terms))
     terms = terms if format.model and (is_on_a_map or block.refraction) else ()
     for name in cameras:

@@ -105,11 +105,12 @@ def position_sigmas(table: Table, rows: Rows, unit: np.ndarray) -> np.ndarray:
     )
 
 
-def assume_sigmas(path: Path, what: str, sigma: Sequence[float], reading: Reading, some: bool = False) -> np.ndarray:
+def assume_sigmas(path: Path, what: str, reading: Reading, some: bool = False) -> np.ndarray:
     """Three sigmas, in metres or degrees, for a file that gives none, or none for `some` of its values.
 
     `what` is control, navigation or attitude.
     """
+    sigma = getattr(reading, f"sigma_{what}")
     words = ("degrees for the tilts", "for the heading") if what == "attitude" else ("m horizontally", "m vertically")
     if what not in reading.given:
         reading.assumed.add("position" if what == "navigation" else what)
@@ -128,7 +129,7 @@ def with_default_sigmas(
     lacking = np.isnan(sigma) & ~np.isnan(position)
     if not lacking.any():
         return sigma
-    default = assume_sigmas(path, "navigation", reading.sigma_navigation, reading, some=not np.isnan(sigma).all())
+    default = assume_sigmas(path, "navigation", reading, some=not np.isnan(sigma).all())
     return np.where(np.isnan(sigma), default / unit, sigma)
 
 

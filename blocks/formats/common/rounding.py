@@ -9,11 +9,12 @@ import numpy as np
 from blocks import geodesy
 from blocks.block import Control, Navigation
 from blocks.formats.common.systems import is_geographic
+from blocks.formats.common.units import FOOT, US_FOOT
 from blocks.reading import Reading
 
 Survey = TypeVar("Survey", Control, Navigation)
 METRES_PER_DEGREE = 111_200.0
-_FEET = (0.3048, 1200 / 3937)
+_FEET = (FOOT, US_FOOT)
 _OF_LENGTHS = sorted((10.0**-n * unit for n in range(5) for unit in (1, *_FEET, *np.reciprocal(_FEET))), reverse=True)
 """The last digits that a length may have had, before its unit was changed."""
 _OF_ANGLES = sorted((10.0**-n / parts for n in range(10) for parts in (1, 60, 3600)), reverse=True)

@@ -48,10 +48,10 @@ def kind_of(path: Path) -> str | None:
     if path.suffix.lower() in _BY_ENDING:
         return _BY_ENDING[path.suffix.lower()]
     start = opening(path)
-    return next((kind for kind, sign in _SIGNS.items() if re.search(sign, _short_lines(start))), None)
+    return next((kind for kind, sign in _SIGNS.items() if re.search(sign, short_lines(start))), None)
 
 
-def _short_lines(text: str) -> str:
+def short_lines(text: str) -> str:
     """Patterns backtrack, so they get no long lines or runs of blank ones."""
     return "\n".join(line[:400] for line in text.split("\n") if line.strip()) + "\n"
 
@@ -65,18 +65,4 @@ def loose_files(folder: Path) -> dict[str, list[Path]]:
                 found.setdefault(kind_of(path) or "other", []).append(path)
             except InputError:  # a stranger's damaged file is no reason to stop
                 continue
-    return found
-
-
-def pat_b_files(measurements: Path) -> dict[str, Path]:
-    """With the control and the orientations of the same name, or the only ones beside it. PCI calls those *_eo.txt."""
-    found = {"measurements": measurements}
-    for kind, endings in (("control", (".con",)), ("orientations", (".ori", "_eo.txt"))):
-        files = sorted(path for path in measurements.parent.iterdir() if path.name.lower().endswith(endings))
-        files = [path for path in files if path.stem == measurements.stem] or files
-        if len(files) > 1:
-            raise InputError(
-                f"{files[0].name} and {files[1].name} could both go with it; name the right one as it is", measurements
-            )
-        found |= dict.fromkeys([kind] * len(files), *files)
     return found

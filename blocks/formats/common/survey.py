@@ -102,7 +102,7 @@ def _with_default_control_sigmas(sigma: np.ndarray, position: np.ndarray, unit: 
         lacking[:] = True
     if not (lacking.all() or (lacking & ~np.isnan(position)).any()):
         return sigma
-    default = assume_sigmas(table.path, "control", reading.sigma_control, reading, some=not lacking.all())
+    default = assume_sigmas(table.path, "control", reading, some=not lacking.all())
     return np.where(np.isnan(sigma) & lacking, default / unit, sigma)
 
 
@@ -172,7 +172,7 @@ def _attitude(table: Table, rows: Rows, angles: str, assume: bool) -> tuple[tupl
     shared = shared_sigmas(rows, "angle_accuracy") * radians_per_unit(table, "angle_accuracy", units[0])
     sigma = first_given(own, shared[:, ::-1] if names == RPH else shared)  # Metashape's order is yaw, pitch, roll
     if assume and np.isnan(sigma).all() and not np.isnan(attitude).all():
-        sigma[:] = np.radians(assume_sigmas(table.path, "attitude", table.reading.sigma_attitude, table.reading))
+        sigma[:] = np.radians(assume_sigmas(table.path, "attitude", table.reading))
     return names, attitude, sigma
 
 

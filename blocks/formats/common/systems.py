@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from blocks.contents import UNITS
 from blocks.errors import InputError
 from blocks.geodesy.definitions import parse, short_name, split_epoch
 from blocks.geodesy.routes import longitude_latitude
@@ -20,6 +21,7 @@ LOCAL_FRAME = re.compile(r"LOCAL_CS|ENG(INEERING)?CRS|(local|site|arbitrary)[ a-
 _UTM = re.compile(r"(?:WGS[ -]?84\W+)?UTM\W*(?:zone\W*)?(\d\d?)\s*(north|south|[C-HJ-NP-X])", re.IGNORECASE)
 _TITLED = re.compile(r"\+proj=.* \+title=(EPSG:\d+(?:/\d+)?)")
 """As `aerobundle mark` writes a system for editors that do not know its code."""
+_LOCAL_UNIT = re.compile(r'UNIT\["[^"]{0,99}",\s*(\d{1,9}(?:\.\d+)?)')
 _SOUTHERN_BANDS = "CDEFGHJKLM"
 _PRJ_BYTES = 1 << 20
 
@@ -46,6 +48,22 @@ def stated_system(text: str) -> str | None:
         return None
     system(text)
     return short_name(text)
+
+
+def local_metres(text: str) -> float:
+    """The metres in the unit that the WKT of a local frame states. One that states none is in metres."""
+    found = _LOCAL_UNIT.search(text)
+    return (found and float(found[1])) or 1.0
+
+
+def unit_named(metres: float) -> str | None:
+    """The US survey foot is called a foot too."""
+    return next((name for name, size in UNITS.items() if np.isclose(metres, size, rtol=1e-5)), None)
+
+
+def as_wkt(crs: str, dialect: str = "WKT1_GDAL") -> str:
+    """In the old dialect that other programs read, unless that cannot express the system."""
+    return known_system(crs).to_wkt(dialect) or known_system(crs).to_wkt()
 
 
 def named_system(name: str) -> str | None:
@@ -77,6 +95,10 @@ def sidecar_system(path: Path, reading: Reading) -> str | None:
 
 def is_geographic(crs: str) -> bool:
     return bool(known_system(crs).is_geographic)
+
+
+def is_projected(crs: str | None) -> bool:
+    return crs is not None and bool(known_system(crs).is_projected)
 
 
 def same_system(first: str | None, second: str | None) -> bool:

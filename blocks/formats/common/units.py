@@ -6,13 +6,13 @@ import numpy as np
 
 from blocks.tables import Table
 
-_FOOT = 0.3048
-_US_FOOT = 1200 / 3937
+FOOT = 0.3048
+US_FOOT = 1200 / 3937
 METRES = {"m": 1.0, "metre": 1.0, "metres": 1.0, "meter": 1.0, "meters": 1.0, "cm": 0.01, "mm": 0.001}
 _FEET = {
-    **dict.fromkeys(("ift", "intft", "intlft", "internationalfoot", "internationalfeet"), _FOOT),
-    **dict.fromkeys(("usft", "ftus", "sft", "usfoot", "usfeet", "footus", "surveyfoot", "surveyfeet"), _US_FOOT),
-    **dict.fromkeys(("ussurveyft", "ussurveyfoot", "ussurveyfeet", "usftsurvey"), _US_FOOT),
+    **dict.fromkeys(("ift", "intft", "intlft", "internationalfoot", "internationalfeet"), FOOT),
+    **dict.fromkeys(("usft", "ftus", "sft", "usfoot", "usfeet", "footus", "surveyfoot", "surveyfeet"), US_FOOT),
+    **dict.fromkeys(("ussurveyft", "ussurveyfoot", "ussurveyfeet", "usftsurvey"), US_FOOT),
 }
 _ANY_FOOT = ("ft", "foot", "feet")
 
@@ -22,7 +22,7 @@ def metres_in(unit: str, wanted: float = 1.0) -> float | None:
     words = re.findall(r"[a-z]+", unit)
     for word in ("".join(words), *words):  # as in `m, NAVD88`
         if word in _ANY_FOOT:
-            return wanted if np.isclose(wanted, _FOOT, rtol=1e-4) else _FOOT
+            return wanted if np.isclose(wanted, FOOT, rtol=1e-4) else FOOT
         if word in METRES | _FEET:
             return (METRES | _FEET)[word]
     return None

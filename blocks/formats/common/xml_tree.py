@@ -14,7 +14,7 @@ import numpy as np
 from blocks import limits
 from blocks.errors import InputError
 from blocks.formats.common.archives import Archive
-from blocks.reading import Reading, shown
+from blocks.reading import Reading, finite_numbers, shown
 from blocks.tables.text import unpacked
 
 
@@ -67,12 +67,9 @@ class Node:
         return self._finite(name, self.attribute(name))
 
     def _finite(self, name: str, word: str) -> float:
-        try:
-            if abs(value := float(word)) <= limits.MAGNITUDE:
-                return value
-        except ValueError:
-            pass
-        raise self.error(f"{name} is {shown(word)}; give a finite number")
+        if (found := finite_numbers([word], 1)) is None:
+            raise self.error(f"{name} is {shown(word)}; give a finite number")
+        return found[0]
 
 
 def xml_pieces(path: Path) -> Iterator[bytes]:

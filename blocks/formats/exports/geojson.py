@@ -37,7 +37,7 @@ def _locator(block: Block, lost: list[str]) -> Locate:
     if route.lacking:
         lost.append(f"Without the grid {route.lacking}, longitude and latitude are good to {route.accuracy:g} m.")
     # Heights above a geoid are not GeoJSON's, so they stay in the properties.
-    return lambda xyz: route.forward(xyz)[:, : 2 if own.crs.is_compound else 3]
+    return lambda xyz: route.forward(xyz)[:, : 2 if own.crs.is_compound or block.geoid else 3]
 
 
 def _features(layer: Layer, locate: Locate) -> Iterator[dict[str, Any]]:

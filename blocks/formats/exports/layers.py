@@ -33,7 +33,7 @@ def _layer(kind: str, places: np.ndarray, properties: dict[str, Any]) -> Layer:
 def _footprints(block: Block, lost: list[str]) -> Layer:
     """The image's corners on a level plane at the mean height of the photo's points."""
     photos, cameras = block.photos, list(block.cameras.values())
-    frame = geodesy.frame_for(block.crs, photos.position.mean(axis=0))
+    frame = geodesy.frame_for(block.crs, photos.position.mean(axis=0), block.geoid)
     centres, points = frame.to_local(photos.position), frame.to_local(export.positions(block))
     level, depth, count = frame.level(centres), np.zeros(len(photos)), np.zeros(len(photos))
     low, high = np.full((len(cameras), 2), np.inf), np.full((len(cameras), 2), -np.inf)
@@ -85,10 +85,7 @@ def _blunders(block: Block, blunders: Any) -> Layer:
 
 def layers_of(block: Block, sigma: np.ndarray | None, blunders: Any, lost: list[str]) -> tuple[Block, dict[str, Layer]]:
     """The block as far as it has positions, and its layers by name. `sigma` (n, 3) is that of the points."""
-    names = block.points.names
-    block = export.oriented(block, lost)
-    if sigma is not None and len(block.points) < len(names):
-        sigma = sigma[names.find(block.points.names)]
+    block, sigma = export.oriented_with_sigmas(block, sigma, lost)
     photos = block.photos
     table = {"photo": photos.names.arrow, "camera": Names(block.cameras).take(photos.camera).arrow}
     table |= named(XYZ, photos.position) | opk_columns(block, block.angles)

@@ -14,12 +14,11 @@ from blocks.block import Block
 from blocks.cameras import Camera
 from blocks.errors import InputError
 from blocks.formats.common import export
-from blocks.formats.exports import images
+from blocks.formats.exports import images, ply
 
 TRANSFORMS = "transforms.json"
 POINTS = "sparse_pc.ply"
 _GREY = 128
-_VERTEX = np.dtype([("xyz", "<f4", 3), ("colour", "u1", 3)])
 
 
 def _intrinsics(camera: Camera) -> dict[str, Any]:
@@ -29,13 +28,9 @@ def _intrinsics(camera: Camera) -> dict[str, Any]:
 
 
 def _write_points(position: np.ndarray, path: Path) -> None:
-    vertices = np.zeros(len(position), _VERTEX)
-    vertices["xyz"] = position
-    vertices["colour"] = _GREY
-    header = ["ply", "format binary_little_endian 1.0", f"element vertex {len(position)}"]
-    header += [f"property float {axis}" for axis in "xyz"]
-    header += [f"property uchar {colour}" for colour in ("red", "green", "blue")]
-    path.write_bytes("\n".join([*header, "end_header\n"]).encode() + vertices.tobytes())
+    columns = {axis: (values, "<f4") for axis, values in zip("xyz", position.T, strict=True)}
+    columns |= dict.fromkeys(("red", "green", "blue"), (np.full(len(position), _GREY), "u1"))
+    ply.write_vertices(path, columns, [])
 
 
 def write(block: Block, folder: Path) -> list[str]:

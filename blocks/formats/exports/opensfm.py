@@ -25,7 +25,6 @@ from blocks.geodesy.systems import system
 from blocks.names import Names
 from blocks.tables.writer import join_lines
 
-_TO_COMPUTER_VISION = np.diag([1.0, -1.0, -1.0])
 _GREY = 128
 _NO_LABEL = -1
 _USUAL_SCALE = 0.004
@@ -65,7 +64,7 @@ def _gps(block: Block, place: dict[str, Any], above: float) -> dict[str, dict[st
 
 def _shots(block: Block, gps: dict[str, dict[str, Any]]) -> dict[str, Any]:
     photos, cameras = block.photos, list(block.cameras)
-    turns = rotations.to_vector(_TO_COMPUTER_VISION @ photos.rotation.mT)
+    turns = rotations.to_vector(rotations.FLIP @ photos.rotation.mT)
     # From the rotation as it will be read: its rounding would otherwise be multiplied by large coordinates.
     shifts = -np.einsum("nij,nj->ni", rotations.from_vector(turns), photos.position)
     time = np.zeros(len(photos)) if photos.time is None else np.nan_to_num(photos.time)
@@ -93,9 +92,7 @@ def _track_ids(names: Names, lost: list[str]) -> Names:
 
 def _write_tracks(block: Block, ids: Names, path: Path) -> None:
     sizes = np.array([images.size_of(camera) for camera in block.cameras.values()], float)[block.photos.camera]
-    feature = np.empty(len(block.observations), np.int64)
-    for own in export.groups(block.observations.photo, len(block.photos)):
-        feature[own] = np.arange(len(own))
+    feature = export.numbers_within(block.observations.photo, len(block.photos))
     with path.open("wb") as file:
         file.write(b"OPENSFM_TRACKS_VERSION_v2\n")
         for first, rows in block.observations.batches():

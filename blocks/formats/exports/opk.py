@@ -8,7 +8,7 @@ from blocks.block import Block
 from blocks.formats.common import export
 from blocks.formats.common.columns import XYZ
 from blocks.formats.common.fields import named, opk_columns
-from blocks.formats.common.systems import known_system
+from blocks.formats.common.systems import is_projected
 from blocks.tables import write_csv
 
 
@@ -18,8 +18,9 @@ def write(block: Block, path: Path) -> list[str]:
     block = export.oriented_photos(block, lost)
     if block.crs is not None:
         lost.append(f"The table does not name its system, which is {export.system_name(block.crs)}.")
-    is_on_a_map = block.crs is not None and known_system(block.crs).is_projected
-    centres = export.centres_for_a_plotter(block, "A stereo plotter", lost) if is_on_a_map else block.photos.position
+    centres = block.photos.position
+    if is_projected(block.crs):
+        centres = export.centres_for_a_plotter(block, "A stereo plotter", lost)
     table = {"imageName": block.photos.names.arrow, **named(XYZ, centres)}
     table |= {name.title(): values for name, values in opk_columns(block, "degrees").items()}
     write_csv(path, [pa.record_batch(table)], "," if path.suffix.lower() == ".csv" else " ")

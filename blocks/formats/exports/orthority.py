@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from blocks import geodesy, rotations
+from blocks import rotations
 from blocks.block import Block
 from blocks.cameras import Camera
 from blocks.errors import InputError
 from blocks.formats.common import export
-from blocks.formats.common.systems import known_system
+from blocks.formats.common.systems import is_projected
 from blocks.formats.exports import images
 from blocks.geodesy.definitions import split_epoch
 from blocks.geodesy.routes import longitude_latitude
@@ -76,17 +76,14 @@ def _free_name(name: str, block: Block) -> str:
 def write(block: Block, folder: Path) -> list[str]:
     lost = ["Orthority's files hold the cameras and the photos alone."]
     block = export.oriented_photos(block, lost)
-    if block.crs is None or not known_system(block.crs).is_projected:
+    if not is_projected(block.crs):
         raise InputError("Orthority needs a projected system; adjust the block in one (see --crs), then use --adjusted")
-    crs = block.crs
-    unit = geodesy.sigma_unit(crs)
-    if not np.isclose(unit[0], unit[2], rtol=1e-5):
-        raise InputError("Orthority needs heights in the unit of X and Y; adjust the block in such a system")
+    export.refuse_mixed_units(block, "Orthority")
     if block.refraction:
         lost.append("Orthority makes no correction for refraction.")
     block = images.with_pixel_cameras(block, lost)
     # Orthority takes a file with the key `camera` for one of an older layout.
     block = replace(block, cameras={_free_name(name, block): camera for name, camera in block.cameras.items()})
     (folder / INTERIOR).write_text("".join(_interior(*item) for item in block.cameras.items()), "utf-8")
-    (folder / EXTERIOR).write_text(json.dumps(_exterior(block, crs, lost), indent=1) + "\n", "utf-8")
+    (folder / EXTERIOR).write_text(json.dumps(_exterior(block, str(block.crs), lost), indent=1) + "\n", "utf-8")
     return lost

@@ -222,8 +222,6 @@ def read(path: Path, reading: Reading) -> Block:
     if path.is_dir():
         path = next((file for file in folder.iterdir() if file.name.lower() == "block.toml"), folder / "block.toml")
     settings, tables = read_settings(path, reading), _tables(folder, reading)
-    stored_sigma_image = settings.sigma_image
-    settings = replace(settings, sigma_image=reading.sigma_image or stored_sigma_image)
     photos = read_photos(tables["photos"], settings, reading)
     try:
         validate_stretches(settings.navigation.stretches, photos.names)
@@ -245,12 +243,9 @@ def read(path: Path, reading: Reading) -> Block:
                 "The navigation's omega, phi and kappa were taken to count from the block's grid north; if they count "
                 'from the north of their own crs, add attitude_north = "table" to [navigation].'
             )
-    points, observations = _read_measurements(tables, photos, finder, settings, reading)
-    options = (stored_sigma_image or 1.0, settings.crs, settings.angles, settings.refraction)
-    block = Block(
-        settings.cameras, photos, points, observations, control, navigation, *options, assumed=settings.assumed
-    )
-    block = replace(block, rigs=settings.rigs, geoid=settings.geoid)
+    chosen = replace(settings, sigma_image=reading.sigma_image or settings.sigma_image)
+    block = settings.block(photos, *_read_measurements(tables, photos, finder, chosen, reading))
+    block = replace(block, control=control, navigation=navigation)
     if "fiducials" in tables:
         block = replace(block, fiducials=_read_fiducials(tables, finder, reading))
     if "distances" in tables:

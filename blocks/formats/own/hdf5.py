@@ -152,7 +152,6 @@ def _block(source: _File, path: Path) -> Block:
         source.optional_names("photos/station"),
     )
     points = Points(source.names("points/names"), source.array("points/position", optional=True))
-    observations = _observations(source)
     control, navigation = Control(crs=settings.control_crs), settings.navigation
     if "control" in source.file:
         tables = source.array("control/position"), source.array("control/sigma"), source.array("control/check", "u") > 0
@@ -162,20 +161,9 @@ def _block(source: _File, path: Path) -> Block:
         columns = {name: source.array(f"navigation/{name}", "i" if name == "photo" else "f") for name in _NAVIGATION}
         columns |= {name: source.array(f"navigation/{name}", optional=True) for name in ("correlation", "velocity")}
         navigation = replace(navigation, convention=source.text("navigation/convention"), **columns)
-    options = (settings.sigma_image or 1.0, settings.crs, settings.angles, settings.refraction)
-    return Block(
-        settings.cameras,
-        photos,
-        points,
-        observations,
-        control,
-        navigation,
-        *options,
-        assumed=settings.assumed,
-        rigs=settings.rigs,
-        geoid=settings.geoid,
-        **{name: _plain_table(source, name) for name in PLAIN_TABLES if name in source.file},
-    )
+    plain = {name: _plain_table(source, name) for name in PLAIN_TABLES if name in source.file}
+    block = settings.block(photos, points, _observations(source))
+    return replace(block, control=control, navigation=navigation, **plain)
 
 
 def read(path: Path, reading: Reading) -> Block:

@@ -53,7 +53,6 @@ def rig_table(rig: Rig, unit: float) -> dict[str, Any]:
     table: dict[str, Any] = {"cameras": rig.cameras}
     for camera, offset in rig.offsets.items():
         given = {key: value for key in _KEYS if (value := getattr(offset, key)) is not None}
-        table[camera] = {
-            key: np.divide(value, unit) if key.endswith("angles") else value for key, value in given.items()
-        }
+        in_the_unit = {key: np.divide(value, unit) for key, value in given.items() if key.endswith("angles")}
+        table[camera] = given | in_the_unit
     return table

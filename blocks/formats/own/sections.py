@@ -16,6 +16,7 @@ TOP_KEYS = (
     "format",
     "sigma_image",
     "crs",
+    "unit",
     "angles",
     "refraction",
     "geoid",
@@ -78,16 +79,15 @@ class Section:
             raise self.error(f"{key} cannot be {shown(value)}; {choices(value, options)}", key)
         return value
 
+    def optional_choice(self, key: str, options: Sequence[str]) -> str | None:
+        return self.choice(key, options) if key in self.values else None
+
     def triple(self, key: str) -> tuple[tuple[float, float, float], bool]:
         """Three numbers, and whether to estimate them."""
         value, estimate = self.values.get(key, "none"), self.get(f"estimate_{key}", bool, False)
         if isinstance(value, str):
             return (0.0, 0.0, 0.0), self.choice(key, ("none", "estimate", "flight")) != "none" or estimate
-        if not (isinstance(value, list) and len(value) == 3 and all(map(_is_number, value))):
-            raise self.error(
-                f'{key} is {shown(value)}; give three numbers in brackets, "estimate", "flight" or "none"', key
-            )
-        return (float(value[0]), float(value[1]), float(value[2])), estimate
+        return self.three_numbers(key, ', "estimate", "flight" or "none"'), estimate
 
     def crs(self) -> str | None:
         crs = self.get("crs", str)
@@ -98,11 +98,11 @@ class Section:
                 raise self.error(error.message, "crs") from None
         return crs
 
-    def three_numbers(self, key: str) -> tuple[float, ...]:
+    def three_numbers(self, key: str, or_else: str = "") -> tuple[float, float, float]:
         value = self.values[key]
         if not (isinstance(value, list) and len(value) == 3 and all(map(_is_number, value))):
-            raise self.error(f"{key} is {shown(value)}; give three numbers in brackets", key)
-        return tuple(map(float, value))
+            raise self.error(f"{key} is {shown(value)}; give three numbers in brackets{or_else}", key)
+        return float(value[0]), float(value[1]), float(value[2])
 
     @contextmanager
     def blaming(self, what: str) -> Iterator[None]:

@@ -12,10 +12,10 @@ import numpy as np
 import tomli_w
 
 from blocks import limits
-from blocks.block import Block, Navigation
+from blocks.block import Block, Control, Navigation, Observations, Photos, Points
 from blocks.cameras import MODELS, Camera
 from blocks.cameras.camera import READOUT, definition_of
-from blocks.contents import DRIFTS, SHIFTS, SIGMA_GROUPS
+from blocks.contents import DRIFTS, SHIFTS, SIGMA_GROUPS, UNITS
 from blocks.errors import InputError
 from blocks.formats.own.rigs import read_rigs, rig_table
 from blocks.formats.own.sections import TOP_KEYS, Section
@@ -57,10 +57,17 @@ class Settings:
     navigation: Navigation
     """With no rows."""
     section: Section
-    assumed: frozenset[str] = frozenset()
-    attitude_north: str | None = None
+    assumed: frozenset[str]
+    attitude_north: str | None
     """Whose north the navigation's omega, phi and kappa count from: the "block"'s or the "table"'s, if it is stated."""
-    geoid: str | None = None
+    geoid: str | None
+    unit: str | None
+
+    def block(self, photos: Photos, points: Points, observations: Observations) -> Block:
+        """With no control or navigation data yet."""
+        shared = ("crs", "unit", "angles", "refraction", "assumed", "rigs", "geoid")
+        tables = photos, points, observations, Control(crs=self.control_crs), self.navigation
+        return Block(self.cameras, *tables, self.sigma_image or 1.0, **{name: getattr(self, name) for name in shared})
 
 
 def _camera(section: Section) -> Camera:
@@ -172,8 +179,9 @@ def parse_settings(text: str, path: Path) -> Settings:
         _navigation(navigation, angles),
         top,
         _assumed(top),
-        navigation.choice("attitude_north", ("block", "table")) if "attitude_north" in navigation.values else None,
+        navigation.optional_choice("attitude_north", ("block", "table")),
         None if (geoid := top.get("geoid", str)) is None else os.path.abspath(path.parent / geoid),
+        top.optional_choice("unit", list(UNITS)),
     )
 
 
@@ -215,6 +223,7 @@ def settings_text(block: Block) -> str:
         "format": FORMAT,
         "sigma_image": block.sigma_image,
         "crs": block.crs,
+        "unit": block.unit,
         "refraction": block.refraction or None,
         "geoid": block.geoid,
     }

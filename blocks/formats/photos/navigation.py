@@ -145,7 +145,7 @@ def from_tags(
         reading.note(f"{path.name}: the gimbal angles of photos that look level went unused: {listing(photos, level)}.")
     sigma_attitude = np.full(attitude.shape, np.nan)
     if (turned := ~np.isnan(attitude[:, 0])).any():
-        sigma_attitude[turned] = np.radians(assume_sigmas(path, "attitude", reading.sigma_attitude, reading))
+        sigma_attitude[turned] = np.radians(assume_sigmas(path, "attitude", reading))
     keep_times(number, exposure_times(photos), reading)
     if (flight := flight_numbers(photos)).max() > 1:
         reading.flights.update(zip(number.tolist(), map(str, flight), strict=True))

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 
 from blocks import limits
-from blocks.block import Block, Observations, Photos, Points
+from blocks.block import Block, Distances, Observations, Photos, Points
 from blocks.cameras import Camera
 from blocks.errors import InputError
+from blocks.formats.common import export
 from blocks.measurements import drop_unmeasured
 from blocks.names import Names
 from blocks.reading import Reading, shown
 from blocks.rigs import Rig
 from blocks.tables import text
+from blocks.validate import is_measured
 
-FLIP = np.diag([1.0, -1.0, -1.0])
-"""Between our camera frame and that of computer vision, which has y down and looks along +z."""
 FILM_SIGMA = 0.005
 """Millimetres, for measurements in such."""
 _NOT_DISTORTION = ("f", "fx", "fy", "cx", "cy", "x0", "y0", "b1", "b2")
@@ -81,11 +81,17 @@ def with_rigs(block: Block, references: np.ndarray) -> Block:
         names[own]: Rig([names[own], *(names[head] for head in heads[heads[:, 0] == own, 1])])
         for own in np.unique(heads[:, 0])
     }
-    return (
-        replace(block, rigs=rigs, photos=replace(block.photos, station=block.photos.names.take(references)))
-        if rigs
-        else block
-    )
+    if not rigs:
+        return block
+    return replace(block, rigs=rigs, photos=replace(block.photos, station=block.photos.names.take(references)))
+
+
+def between_measured_points(table: Distances, block: Block, path: Path, reading: Reading) -> Distances:
+    kept = is_measured(table.start, block) & is_measured(table.end, block)
+    if not kept.all():
+        pairs = Names(f"{first} to {second}" for first, second in zip(table.start, table.end, strict=True))
+        reading.note(f"{path.name}: distances to points that are not measured went unused: {pairs.listing(~kept)}.")
+    return table.take(kept)
 
 
 def poses(camera_from_world: np.ndarray, translation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -100,16 +106,23 @@ def nearest_rotations(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return nearest, (np.abs(nearest - matrices).max(axis=(1, 2), initial=0) > 0.01) | (np.linalg.det(nearest) < 0)
 
 
-def _misfits(block: Block, rows: np.ndarray) -> np.ndarray:
-    misfit, observations, cameras = np.zeros(len(rows)), block.observations, list(block.cameras.values())
-    if block.points.position is not None:
-        photo = observations.photo[rows]
-        offset = block.points.position[observations.point[rows]] - block.photos.position[photo]
-        rays, camera = np.einsum("nji,nj->ni", block.photos.rotation[photo], offset), block.photos.camera[photo]
-        for number in np.unique(camera):
-            own = camera == number
-            misfit[own] = np.hypot(*(cameras[number].project(rays[own]) - observations.xy[rows[own]]).T)
-    return np.nan_to_num(misfit, nan=np.inf)
+def rotation_of(elements: Any, error: Callable[[str], InputError]) -> np.ndarray:
+    """Likewise for the nine elements of one matrix. `error` knows their place in the file."""
+    nearest, bad = nearest_rotations(np.reshape(elements, (1, 3, 3)))
+    if bad[0]:
+        raise error("this matrix is not a rotation; save or export it again")
+    return nearest[0]
+
+
+def misfits(block: Block, rows: Observations) -> np.ndarray:
+    """How far these measurements lie from the projections of their points, in a Cartesian frame; or NaN."""
+    photos, misfit = block.photos, np.empty(len(rows))
+    offset = export.positions(block)[rows.point] - photos.position[rows.photo]
+    rays = np.einsum("nji,nj->ni", photos.rotation[rows.photo], offset)
+    members = export.groups(photos.camera[rows.photo], len(block.cameras))
+    for camera, own in zip(block.cameras.values(), members, strict=True):
+        misfit[own] = np.hypot(*(camera.project(rays[own]) - rows.xy[own]).T)
+    return misfit
 
 
 def _without_repeats(block: Block, path: Path, reading: Reading) -> Observations:
@@ -120,7 +133,7 @@ def _without_repeats(block: Block, path: Path, reading: Reading) -> Observations
     rows = np.flatnonzero(np.isin(keys, ordered[1:][ordered[1:] == ordered[:-1]]))
     if len(rows) == 0:
         return observations
-    rows = rows[np.lexsort((_misfits(block, rows), keys[rows]))]
+    rows = rows[np.lexsort((misfits(block, observations.take(rows)), keys[rows]))]  # NaN comes last
     extra = rows[1:][keys[rows[1:]] == keys[rows[:-1]]]
     listing = block.points.names.listing(np.unique(observations.point[extra]))
     reading.note(

@@ -15,12 +15,13 @@ from blocks.formats.common.frames import level_frame
 from blocks.formats.common.json_files import finite, read_json, shaped
 from blocks.formats.common.precisions import with_default_sigmas
 from blocks.formats.common.systems import WGS84
-from blocks.formats.projects.foreign import FLIP, assumed_sigma, calibrating, poses, tracked_block
+from blocks.formats.projects.foreign import assumed_sigma, calibrating, poses, tracked_block
 from blocks.formats.projects.opensfm_rigs import with_rigs
 from blocks.formats.projects.opensfm_tracks import read_tracks
 from blocks.formats.sides.opensfm import to_pixels
 from blocks.names import Names
 from blocks.reading import Reading, shown
+from blocks.rotations import FLIP
 
 _LENSES = {
     "perspective": ("k1", "k2"),

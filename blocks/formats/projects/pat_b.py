@@ -9,23 +9,23 @@
 import re
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
-from blocks import intersection, limits
+from blocks import geodesy, intersection
 from blocks.block import Block, Control, Observations, Photos, Points
 from blocks.cameras import Camera
 from blocks.errors import InputError
 from blocks.formats.common import export
-from blocks.formats.common.plotting import MICRONS, PIXEL_SIZE, Format, for_a_plotter
+from blocks.formats.common.plotting import MICRONS, Format, for_a_plotter
 from blocks.formats.common.precisions import assume_sigmas
-from blocks.formats.common.signs import pat_b_files
-from blocks.formats.common.systems import known_system
+from blocks.formats.common.systems import as_wkt
 from blocks.formats.projects import foreign
 from blocks.names import Names
 from blocks.numbering import Numbering
-from blocks.reading import Reading, shown
+from blocks.reading import Reading, finite_numbers, shown
 from blocks.tables import text
 
 _END = "-99"
@@ -35,12 +35,10 @@ _Row = tuple[int, list[str]]
 
 
 def _numbers(words: list[str], count: int, path: Path, line: int) -> list[float]:
-    try:
-        if len(words) >= count and all(abs(float(word)) <= limits.MAGNITUDE for word in words[:count]):
-            return [float(word) for word in words[:count]]
-    except ValueError:
-        pass
-    raise InputError(f"{count} numbers belong here, and it has {shown(' '.join(words))}; correct the line", path, line)
+    if (found := finite_numbers(words[:count], count)) is None:
+        message = f"{count} numbers belong here, and it has {shown(' '.join(words))}; correct the line"
+        raise InputError(message, path, line)
+    return found
 
 
 def _rows(path: Path, reading: Reading) -> list[_Row]:
@@ -87,7 +85,7 @@ def _control(path: Path, reading: Reading) -> Control:
     for (_, *rows), axes in zip(groups, (slice(0, 2), slice(2, 3)), strict=True):
         for line, words in rows:
             places.setdefault(words[0], [np.nan] * 3)[axes] = _numbers(words[1:], axes.stop - axes.start, path, line)
-    sigma = np.tile(assume_sigmas(path, "control", reading.sigma_control, reading), (len(places), 1))
+    sigma = np.tile(assume_sigmas(path, "control", reading) / geodesy.sigma_unit(reading.crs), (len(places), 1))
     return Control(Names(places), np.array(list(places.values())).reshape(-1, 3), sigma, np.zeros(len(places), bool))
 
 
@@ -95,10 +93,8 @@ def _miss(block: Block) -> float:
     """The typical angle by which a ray misses its point."""
     rows, photos = block.observations.take(slice(100_000)), block.photos
     rows = rows.take(np.isfinite(photos.position[rows.photo, 0]))
-    rays, centres = (
-        intersection.directions(block, rows.photo, rows.xy, photos.rotation[rows.photo]),
-        photos.position[rows.photo],
-    )
+    rays = intersection.directions(block, rows.photo, rows.xy, photos.rotation[rows.photo])
+    centres = photos.position[rows.photo]
     points = intersection.meeting(rows.point, len(block.points), centres, rays)[rows.point]
     met = np.isfinite(points[:, 0])
     return float(np.median(intersection.misses(rays[met], (points - centres)[met]))) if met.any() else np.pi
@@ -112,23 +108,30 @@ def _oriented(block: Block, path: Path, reading: Reading) -> Block:
     photos = block.photos.names.find(words[0] for _, words in rows[::3])
     for photo, (line, first), second, third in zip(photos, rows[::3], rows[1::3], rows[2::3], strict=True):
         elements = _numbers(second[1], 5, path, second[0]) + _numbers(third[1], 4, path, third[0])
-        nearest, bad = foreign.nearest_rotations(np.reshape(elements, (1, 3, 3)))
-        if bad[0]:
-            raise InputError("this matrix is not a rotation; export it again", path, second[0])
+        matrix = foreign.rotation_of(elements, partial(InputError, file=path, line=second[0]))
         if photo >= 0:
-            position[photo], rotation[photo] = _numbers(first[1:][-3:], 3, path, line), nearest[0]
+            position[photo], rotation[photo] = _numbers(first[1:][-3:], 3, path, line), matrix
     ways = (replace(block.photos, position=position, rotation=own) for own in (rotation, rotation.mT.copy()))
     return min((replace(block, photos=own) for own in ways), key=_miss)
 
 
+def _beside(measurements: Path, *endings: str) -> Path | None:
+    """The file of the same name with one of these endings, or else the only one."""
+    files = sorted(path for path in measurements.parent.iterdir() if path.name.lower().endswith(endings))
+    files = [path for path in files if path.stem == measurements.stem] or files
+    if len(files) > 1:
+        message = f"{files[0].name} and {files[1].name} could both go with it; name the right one as it is"
+        raise InputError(message, measurements)
+    return files[0] if files else None
+
+
 def read(path: Path, reading: Reading) -> Block:
-    files = pat_b_files(path)
-    block = _measured(files["measurements"], reading)
+    block = _measured(path, reading)
     reading.numbered = False
-    if "control" in files:
-        block = replace(block, control=_control(files["control"], reading))
-    if "orientations" in files:
-        block = _oriented(block, files["orientations"], reading)
+    if control := _beside(path, ".con"):
+        block = replace(block, control=_control(control, reading))
+    if orientations := _beside(path, ".ori", "_eo.txt"):  # the second is PCI's
+        block = _oriented(block, orientations, reading)
     if reading.crs is not None:
         reading.note(
             "PAT-B's coordinates are often corrected for the earth's curvature already; if so, leave --crs out."
@@ -158,33 +161,25 @@ def write(block: Block, folder: Path) -> list[str]:
     )
     block, rays, images, orientations = plotted.block, plotted.refined_rays(), list[str](), list[str]()
     photos = _words([PureWindowsPath(name).stem or name for name in block.photos.names], "photos", lost)
-    points, cameras = _words(block.points.names.tolist(), "points", lost), list(block.cameras.values())
+    points, cameras = _words(block.points.names.tolist(), "points", lost), list(block.cameras.items())
     for at, own in enumerate(export.groups(block.observations.photo, len(photos))):
-        camera = cameras[block.photos.camera[at]]
-        f = MICRONS * camera.values[0] * (1.0 if camera.pixel_size else PIXEL_SIZE)
+        name, camera = cameras[block.photos.camera[at]]
+        f = MICRONS * camera.values[0] * (1.0 if camera.pixel_size else plotted.pixel_sizes[name])
         xy = (-f * rays[own, :2] / rays[own, 2:]).tolist()
-        rows = (
-            _line(points[n], *one, decimals=3) + "    0"
-            for n, one in zip(block.observations.point[own].tolist(), xy, strict=True)
-        )
+        seen = zip(block.observations.point[own].tolist(), xy, strict=True)
+        rows = (_line(points[n], *one, decimals=3) + "    0" for n, one in seen)
         images += [_line(photos[at], f, decimals=3) + "    0", *rows, _line(_END)]
         elements = block.photos.rotation[at].ravel()
-        orientations += [
-            _line(photos[at], 0, *block.photos.position[at]),
-            *(_line("", *part, decimals=12) for part in (elements[:5], elements[5:])),
-        ]
+        orientations.append(_line(photos[at], 0, *block.photos.position[at]))
+        orientations += [_line("", *part, decimals=12) for part in (elements[:5], elements[5:])]
     control, point, surveyed = block.control, block.points.names.find(block.control.names), list[str]()
     for axes in (slice(0, 2), slice(2, 3)):
         used = np.flatnonzero(np.isfinite(control.position[:, axes]).all(axis=1) & ~control.check & (point >= 0))
-        surveyed += [
-            _line("0"),
-            *(_line(points[point[row]], *control.position[row, axes]) + "    1" for row in used),
-            _line(_END),
-        ]
+        rows = (_line(points[point[row]], *control.position[row, axes]) + "    1" for row in used)
+        surveyed += [_line("0"), *rows, _line(_END)]
     lost += ["Check points are written as tie points."] * bool(control.check.any())
     for name, lines in (("block.im", images), ("block.con", surveyed), ("block.ori", orientations)):
         (folder / name).write_text("\n".join(lines) + "\n", "utf-8")
     if block.crs is not None:  # a plotter looks for it beside the orientations
-        known = known_system(block.crs)
-        (folder / "block.prj").write_text(known.to_wkt("WKT1_GDAL") or known.to_wkt(), "utf-8")
+        (folder / "block.prj").write_text(as_wkt(block.crs), "utf-8")
     return lost

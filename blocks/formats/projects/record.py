@@ -15,10 +15,10 @@ from blocks.cameras.camera import READOUT
 from blocks.formats.common.frames import from_local
 from blocks.formats.common.json_files import finite, shaped
 from blocks.formats.common.systems import known_system, same_system
+from blocks.formats.projects.foreign import between_measured_points
 from blocks.names import Names
 from blocks.reading import Reading, shown
 from blocks.rigs import PARTS, Offset, Rig
-from blocks.validate import is_measured
 
 FORMAT = 1
 _WEIGHTS = ("sigma", "sigma_y", "correlation")
@@ -71,6 +71,7 @@ def make(given: Block, written: Block, labels: list[str], with_control: bool) ->
         "angles": given.angles,
     }
     record |= {"sigma_image": written.sigma_image, "refraction": given.refraction}
+    record |= {name: value for name in ("unit", "geoid") if (value := getattr(given, name)) is not None}
     if weights := _own_weights(written):
         record["sigmas"] = weights
     photos = given.photos
@@ -189,11 +190,17 @@ def _distances(table: dict[str, Any], block: Block, path: Path, reading: Reading
     value, sigma, check = (np.array(table[name], float) for name in ("value", "sigma", "check"))
     if {len(column) for column in (end, kind, value, sigma, check)} != {len(start)}:
         raise ValueError("the columns of the distances differ in length")
-    kept = is_measured(start, block) & is_measured(end, block)
-    if not kept.all():
-        pairs = Names(f"{first} to {second}" for first, second in zip(start, end, strict=True))
-        reading.note(f"{path.name}: distances to points that are no longer there went unused: {pairs.listing(~kept)}.")
-    return Distances(start, end, value, sigma, kind, check > 0).take(kept)
+    return between_measured_points(Distances(start, end, value, sigma, kind, check > 0), block, path, reading)
+
+
+def _geoid(record: dict[str, Any], path: Path, reading: Reading) -> str | None:
+    """The grid's path may be one of another machine."""
+    if "geoid" not in record:
+        return None
+    if (grid := reading.geoid or Path(record["geoid"])).is_file():
+        return str(grid.resolve())
+    reading.note(f"{path.name}: the geoid grid {shown(record['geoid'])} is not there; name it with --geoid.")
+    return None
 
 
 def restore(block: Block, record: Any, path: Path, reading: Reading) -> Block:
@@ -215,6 +222,8 @@ def restore(block: Block, record: Any, path: Path, reading: Reading) -> Block:
             assumed=frozenset(map(str, record.get("assumed", ()))),
             angles=record["angles"],
             refraction=bool(record["refraction"]),
+            unit=record.get("unit"),
+            geoid=_geoid(record, path, reading),
         )
         if tables := [name for name in ("control", "navigation", "distances") if name in record]:
             reading.note(f"{path.name}: the {' and '.join(tables)} data come from aerobundle's own record.")

@@ -9,7 +9,7 @@ import numpy as np
 from blocks import geodesy
 from blocks.block import Block, Control, Navigation
 from blocks.formats.common.frames import from_local
-from blocks.formats.common.systems import WGS84, known_system, same_system, utm_zone
+from blocks.formats.common.systems import WGS84, is_projected, known_system, same_system, utm_zone
 from blocks.geodesy.attitudes import turned_angles
 from blocks.reading import Reading
 
@@ -25,7 +25,7 @@ def _complete_places(table: Survey) -> np.ndarray:
 def choose_system(tables: Sequence[Survey], reading: Reading) -> str | None:
     """The first projected system that a table states, or else the UTM zone."""
     stated = [(table.crs, table.position) for table in tables if table.crs is not None and len(table)]
-    crs = next((own for own, _ in stated if known_system(own).is_projected), None)
+    crs = next((own for own, _ in stated if is_projected(own)), None)
     placed = [(own, position) for own, position in stated if np.isfinite(position[:, :2]).all(axis=1).any()]
     if crs is None and placed:
         crs = utm_zone(*placed[0])
@@ -45,7 +45,7 @@ def is_on_a_site_grid(control: Control, says_so: bool, navigations: Sequence[Nav
     if says_so or np.abs(places[:, :2]).max() > _SITE_GRID:
         return says_so
     crs, xyz = flown[0]
-    if not known_system(crs).is_projected:
+    if not is_projected(crs):
         xyz = geodesy.convert(xyz, crs, utm_zone(crs, xyz), geodesy.ANY_ACCURACY)
     return bool(np.linalg.norm(np.median(xyz, axis=0) - np.median(places, axis=0)) > _SITE_GRID)
 
@@ -66,7 +66,7 @@ def to_grid_north(
     middle = geodesy.convert(middle, source.crs or crs, table.crs, geodesy.ANY_ACCURACY)
     placed = np.isfinite(table.position[:, :2]).all(axis=1, keepdims=True)
     attitude = turned_angles(table.attitude, np.where(placed, np.nan_to_num(table.position), middle), table.crs, crs)
-    north = "grid north" if known_system(table.crs).is_projected else "true north"
+    north = "grid north" if is_projected(table.crs) else "true north"
     reading.note(
         f"{path.name}: omega, phi and kappa were taken to count from the {north} of {known_system(table.crs).name}, "
         "and turned to the block's grid north."

@@ -11,6 +11,7 @@ from blocks.block import Block, Control, Navigation, Observations
 from blocks.errors import InputError
 from blocks.formats.common.coordinates import HEIGHTS
 from blocks.formats.common.photo_names import PhotoFinder
+from blocks.formats.common.signs import short_lines
 from blocks.formats.common.survey import read_control, read_navigation
 from blocks.formats.common.systems import LOCAL_FRAME, sidecar_system, stated_system
 from blocks.formats.photos.navigation import read_folder
@@ -58,9 +59,8 @@ def _kind(path: Path) -> str:
         raise InputError(f"it is a Pix4D project, which is not read; {mend}", path)
     if start.lstrip().startswith("{"):
         return "opensfm"
-    short_lines = "\n".join(line[:400] for line in start.split("\n") if line.strip())
     signs = {"metashape": metashape.SIGN, "dji": dji.SIGN, "rtklib": rtklib.SIGN, "pospac": pospac.SIGN}
-    found = next((kind for kind, sign in signs.items() if sign.search(short_lines)), None)
+    found = next((kind for kind, sign in signs.items() if sign.search(short_lines(start))), None)
     return found or ("odm" if _odm_titles(start) else "table")
 
 
@@ -120,11 +120,9 @@ def _photo_finder(table: Table, block: Block, reading: Reading) -> PhotoFinder:
     if not events or not all(event.isdecimal() for event in events) or (by_name.numbers(events) >= 0).any():
         return by_name
     height = next((name for name in HEIGHTS if name in rows), "Z")
-    metres = (
-        rows.numbers("X", "Y", height)
-        if "X" in rows
-        else shapes.in_metres(rows.numbers("longitude", "latitude", height))
-    )
+    metres = rows.numbers("X", "Y", height)
+    if "X" not in rows:
+        metres = shapes.in_metres(rows.numbers("longitude", "latitude", height))
     numbered = replace(rows, columns={"number": np.array(events, float)})
     row, photo = dji.photos_by_number(numbered, metres, block, reading)
     row, first = np.unique(row, return_index=True)

@@ -55,20 +55,18 @@ def above_the_geoid(table: Survey, block: Block, reading: Reading) -> Survey:
     return replace(table, position=table.position - heights[:, None] * (0, 0, 1), crs=crs)
 
 
-def _control_over_the_flight(block: Block) -> float:
+def _control_over_the_flight(block: Block, geoid: Geoid) -> float:
     """How far the control lies above the places where the navigation data put it, in geoid heights; or NaN."""
     block = geodesy.to_block_system(block)
     unposed = replace(block.photos, position=np.nan * block.photos.position, rotation=np.nan * block.photos.rotation)
-    flown, point = (
-        export.from_navigation(replace(block, photos=unposed), []),
-        block.points.names.find(block.control.names),
-    )
+    flown = export.from_navigation(replace(block, photos=unposed), [])
+    point = block.points.names.find(block.control.names)
     seen = np.flatnonzero(point >= 0)[np.argsort(point[point >= 0])]
-    if np.isnan(flown.photos.position).all() or len(seen) == 0 or block.geoid is None or block.crs is None:
+    if np.isnan(flown.photos.position).all() or len(seen) == 0:
         return np.nan
     with np.errstate(invalid="ignore"):
         met = export.intersect(flown, np.isin(np.arange(len(block.points)), point))
-    shares = (block.control.position[seen, 2] - met[:, 2]) / Geoid.of(block.geoid, block.crs).heights(met)
+    shares = (block.control.position[seen, 2] - met[:, 2]) / geoid.heights(met)
     return float(np.nanmedian(shares)) if np.isfinite(shares).any() else np.nan
 
 
@@ -76,10 +74,10 @@ def with_the_ellipsoidal_table_found(block: Block, reading: Reading) -> Block:
     """For a block none of whose tables is known to be ellipsoidal. Recorded attitudes let the rays tell."""
     if block.crs is None:
         raise InputError("a geoid needs the block's place on the earth; give its system with --crs", block.geoid)
-    Geoid.of(str(block.geoid), block.crs)
+    geoid = Geoid.of(str(block.geoid), block.crs)
     if reading.geoid is None or reading.ellipsoidal_found:
         return block
-    share = _control_over_the_flight(block)
+    share = _control_over_the_flight(block, geoid)
     if not abs(abs(share) - 1) < _CLEAR:
         reading.note(
             f"No table is known to have ellipsoidal heights, so all are taken to be above the geoid of "

@@ -15,7 +15,7 @@ from blocks.formats.common import export
 from blocks.formats.common.columns import XYZ
 from blocks.formats.common.fields import refuse_repeats
 from blocks.formats.common.precisions import assume_sigmas
-from blocks.formats.common.systems import known_system
+from blocks.formats.common.systems import is_projected
 from blocks.geodesy.map_scale import with_scaled_heights
 from blocks.reading import Reading
 from blocks.tables import Column, Table
@@ -31,7 +31,7 @@ def read_control(path: Path, reading: Reading) -> Control:
     code, position = rows.number("type"), rows.numbers(*XYZ)
     rows.refuse(~np.isin(code, (1, 2, 3, 11, 12, 13)), "the type is unknown; give 1, 2 or 3, or 11 to 13 for a check")
     position[code % 10 == 1, :2] = position[code % 10 == 2, 2] = np.nan
-    sigma = np.tile(assume_sigmas(path, "control", reading.sigma_control, reading), (len(rows), 1))
+    sigma = np.tile(assume_sigmas(path, "control", reading), (len(rows), 1))
     crs = reading.systems.get("control")
     return Control(rows.names("point"), position, sigma / geodesy.sigma_unit(crs or reading.crs), code > 10, crs)
 
@@ -46,7 +46,7 @@ def _true_centres(block: Block, crs: str | None, controls: list[Control], path: 
     """The photos' start positions without the scale. The ground is where the rays meet, or else at the control."""
     centres = block.photos.position.copy()
     known = np.isfinite(centres).all(axis=1)
-    if crs is None or not known_system(crs).is_projected or not known.any():
+    if crs is None or not is_projected(crs) or not known.any():
         return centres
     ground = export.ground_heights(replace(block, crs=None, points=replace(block.points, position=None)))
     others = ground if np.isfinite(ground).any() else np.concatenate([table.position[:, 2] for table in controls])

@@ -10,7 +10,7 @@ from blocks import geodesy
 from blocks.block import Block, Control, Observations
 from blocks.errors import InputError
 from blocks.formats.common.precisions import assume_sigmas
-from blocks.formats.common.systems import stated_system
+from blocks.formats.common.systems import local_metres, stated_system
 from blocks.formats.common.xml_tree import Node, parse
 from blocks.formats.sides.marks import measurements
 from blocks.names import Names
@@ -91,11 +91,25 @@ def system_of(chunk: Node, tag: str) -> str | None:
         raise (node or chunk).error(error.message) from None
 
 
+def metres_in_a_unit(chunk: Node, tag: str, crs: str | None) -> np.ndarray:
+    """For X, Y and Z in `crs`, or else in the chunk's local frame. Accuracies and scale bars are always metres."""
+    if crs is not None:
+        return geodesy.sigma_unit(crs)
+    node = chunk.find(tag) or chunk.find("reference")
+    return np.full(3, local_metres("" if node is None else node.text))
+
+
 def control_system(chunk: Node, reading: Reading) -> str | None:
     crs = system_of(chunk, "marker_reference")
     if crs is None and any(node.text.strip() for node in (*chunk.all("marker_reference"), *chunk.all("reference"))):
         reading.site_grids.add(chunk.path)
     return crs
+
+
+def setting(chunk: Node, name: str) -> float:
+    """NaN if the chunk has none of that name."""
+    node = properties(chunk, "settings/").get(name)
+    return np.nan if node is None else node.numeric_attribute("value")
 
 
 def accuracies(reference: Node, default: float) -> list[float]:
@@ -109,8 +123,7 @@ def accuracies(reference: Node, default: float) -> list[float]:
 
 def control_of(chunk: Node, markers: list[Node], crs: str | None, reading: Reading) -> Control:
     """A marker that is switched off is a check point, and one without coordinates is a tie point."""
-    settings = properties(chunk, "settings/")
-    default = settings["accuracy_markers"].numeric_attribute("value") if "accuracy_markers" in settings else np.nan
+    default = setting(chunk, "accuracy_markers")
     position, metres = np.full((len(markers), 3), np.nan), np.full((len(markers), 3), default)
     check = np.zeros(len(markers), bool)
     for row, marker in enumerate(markers):
@@ -118,9 +131,10 @@ def control_of(chunk: Node, markers: list[Node], crs: str | None, reading: Readi
             position[row] = [reference.numeric_attribute(axis, np.nan) for axis in "xyz"]
             check[row], metres[row] = not is_set(reference, "enabled"), accuracies(reference, default)
     if (np.isnan(metres) & ~np.isnan(position) & ~check[:, None]).any():
-        assumed = assume_sigmas(chunk.path, "control", reading.sigma_control, reading, not np.isnan(metres).all())
+        assumed = assume_sigmas(chunk.path, "control", reading, not np.isnan(metres).all())
         metres = np.where(np.isnan(metres), assumed, metres)
-    return Control(names_of(markers), position, metres / geodesy.sigma_unit(crs or reading.crs), check, crs)
+    sigma = metres / metres_in_a_unit(chunk, "marker_reference", crs or reading.crs)
+    return Control(names_of(markers), position, sigma, check, crs)
 
 
 def read(path: Path, block: Block, reading: Reading, marks_only: bool = False) -> tuple[Control, Observations]:
@@ -131,12 +145,8 @@ def read(path: Path, block: Block, reading: Reading, marks_only: bool = False) -
         raise document.error("it holds no markers of one chunk; write it with Metashape's File, Export, Export Markers")
     chunk, names = chunks[0], names_of(markers)
     cameras = labels_of(list(members(chunk.all("cameras"), "camera")))
-    rows = measurements(
-        marks_of(chunk.find("frames/frame") or Node("frame", path, 1), labels_of(markers), cameras, reading),
-        names,
-        block,
-        reading,
-    )
+    marks = marks_of(chunk.find("frames/frame") or Node("frame", path, 1), labels_of(markers), cameras, reading)
+    rows = measurements(marks, names, block, reading)
     if marks_only:
         return Control(names), rows
     if chunk.find("scalebars/scalebar"):

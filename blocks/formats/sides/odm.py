@@ -138,7 +138,7 @@ def read_gcp_list(
             "give each point one position and its own label"
         ),
     )
-    metres = np.full(3, np.nan) if marks_only else assume_sigmas(path, "control", reading.sigma_control, reading)
+    metres = np.full(3, np.nan) if marks_only else assume_sigmas(path, "control", reading)
     sigma = np.tile(metres / sigma_unit(crs or reading.crs), (len(first), 1))
     check = np.array([name.upper().startswith("CHK-") for name in numbering.names()], bool)
     check[point[np.isin(rows.lines, drafted.checks)]] = True
@@ -170,7 +170,7 @@ def read_geo(
     rows.refuse(sigma < 0, "an accuracy is negative; correct it, or leave both out")
     sigma = with_default_sigmas(sigma, position, np.ones(3), path, reading)
     if not np.isnan(attitude).all():
-        sigma_attitude[:] = np.radians(assume_sigmas(path, "attitude", reading.sigma_attitude, reading))
+        sigma_attitude[:] = np.radians(assume_sigmas(path, "attitude", reading))
     tables = {
         "position": position,
         "sigma_position": sigma / sigma_unit(crs or reading.crs),

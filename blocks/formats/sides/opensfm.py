@@ -54,5 +54,5 @@ def read_control(path: Path, block: Block, reading: Reading) -> tuple[Control, O
         raise InputError("its image coordinates need the image's size; give the cameras a width and a height", path)
     if twice := find_duplicate(measured, len(names)):
         raise InputError(f"point {shown(names[measured.point[twice[0]]])} is twice in one photo; remove one", path)
-    sigma = np.tile(assume_sigmas(path, "control", reading.sigma_control, reading), (len(names), 1))
+    sigma = np.tile(assume_sigmas(path, "control", reading), (len(names), 1))
     return Control(names, position, sigma, np.zeros(len(names), bool), reading.systems.get("control", WGS84)), measured

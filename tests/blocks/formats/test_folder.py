@@ -68,6 +68,12 @@ def test_a_byte_order_mark_crlf_and_trailing_tabs_change_nothing(folder, encodin
     assert_same(blocks.read(FIXTURES / "version-1"), blocks.read(folder))
 
 
+@pytest.mark.parametrize("format", ["folder", "hdf5", "colmap", "blocksexchange"])
+def test_the_unit_comes_back(tmp_path, format):
+    blocks.write(replace(small_block(points=6), unit="mm"), tmp_path / "block", format)
+    assert blocks.read(tmp_path / "block").unit == "mm"
+
+
 def test_photos_may_be_named_without_their_extension(folder):
     for name in ("observations.csv", "navigation.csv"):
         (folder / name).write_bytes((folder / name).read_bytes().replace(b".JPG", b""))
@@ -82,6 +88,7 @@ def test_photos_may_be_named_without_their_extension(folder):
     ("file", "pattern", "replacement", "line", "words"),
     [
         ("block.toml", "sigma_image", "sigma_imag", 2, "did you mean 'sigma_image'"),
+        ("block.toml", "format = 1", 'unit = "yard"', 1, "unit cannot be 'yard'"),
         ("block.toml", "format = 1", "format = 2", 1, "upgrade"),
         ("block.toml", "sigma_image = 0.3", "sigma_image = 0,3", 2, "a point for decimals"),
         ("block.toml", "sigma_image = 0.3", "sigma_image = -1", 2, "above 0"),

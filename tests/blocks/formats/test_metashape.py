@@ -1,5 +1,6 @@
 """Metashape's projects: the real one of Strasbourg, and some that are made from the layout of newer ones."""
 
+import re
 import zipfile
 from dataclasses import replace
 
@@ -120,6 +121,7 @@ def write_project(folder, block, kind):
 
 def test_the_real_project_agrees_with_the_published_block(shared, tmp_path):
     assert run("adjust", shared / "samples" / "metashape" / "sxb.psz", "-o", tmp_path, "--no-report") == 0
+    assert bundle.read(shared / "samples" / "metashape" / "sxb.psz").unit == "m"
     published, misses = rows_of(shared / "blocks" / "strasbourg" / "expected" / "photos.csv"), []
     for ours, theirs in zip(rows_of(tmp_path / "photos.csv"), published, strict=True):
         assert ours["photo"] == f"{theirs['photo']}.jpg"
@@ -147,6 +149,27 @@ def test_all_that_a_project_holds(tmp_path, kind, crs):
     ]
     assert np.abs(residuals(replace(block, points=replace(block.points, position=places)))).max() < 0.01
     assert noted(block, "1 photos that are disabled") and noted(block, "Of 2 chunks") == (kind == "psx")
+
+
+@pytest.mark.parametrize(("metres", "unit"), [(1, "m"), (0.001, "mm"), (0.304800609601219, "ft")])
+def test_a_local_frame_has_the_unit_that_it_states(tmp_path, metres, unit):
+    """The coordinates are in that unit, but the poses, the accuracies and the scale bars are in metres."""
+    truth = small_block(LENS, noise=0, points=6)
+    with zipfile.ZipFile(path := write_project(tmp_path, truth, "psz")) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    document = re.sub(
+        r'<reference x="(.*?)" y="(.*?)" z="(.*?)"',
+        lambda found: '<reference x="{}" y="{}" z="{}"'.format(*np.array(found.groups(), float) / metres),
+        members["doc.xml"].decode(),
+    )
+    frame = f'<reference>LOCAL_CS["Local Coordinates",LOCAL_DATUM["Local Datum",0],UNIT["any",{metres}]]</reference>'
+    block = bundle.read(pack(path, members | {"doc.xml": document.replace("<settings>", frame + "<settings>")}))
+    assert (block.crs, block.unit) == (None, unit)
+    assert metres * block.photos.position == approx(truth.photos.position, abs=1e-4)
+    assert metres * block.control.position == approx(truth.control.position, abs=1e-4)
+    assert metres * block.control.sigma == approx(0.02) and metres * block.navigation.sigma_position == approx(0.1)
+    length = np.linalg.norm(truth.control.position[0] - truth.control.position[1])
+    assert metres * np.append(block.distances.value, block.distances.sigma) == approx([length, 0.05])
 
 
 def test_a_project_reads_nothing_outside_its_folder_and_unpacks_no_bomb(tmp_path):

@@ -11,10 +11,12 @@ from pytest import approx
 from scipy.spatial.transform import Rotation
 
 import bundle
-from tests.blocks.formats.making import small_block, surveyed_block
-from tests.blocks.formats.site import ORIGIN, UTM
+from blocks.block import Navigation
+from tests.blocks.formats.making import residuals, small_block, surveyed_block
+from tests.blocks.formats.site import ORIGIN, UTM, degrees_of, noted
 from tests.blocks.formats.test_metashape import LENS
 from tests.bundle.model.test_film import scanned
+from tests.bundle.model.test_site_and_heights import geoid_height, write_gtx
 
 FLIGHT = {"flying_height": 2500.0, "crs": UTM, "longitude": 11.5, "latitude": 48.0, "ground_height": 500.0}
 FLIGHT |= {"strips": 2, "photos_per_strip": 4, "points_per_photo": 60, "refraction": True}
@@ -246,3 +248,45 @@ def test_pyopf_opens_our_project_and_we_open_its(tmp_path, crs):
     assert (len(again.observations), len(again.distances)) == (len(block.observations), 1)
     result = bundle.adjust(replace(again, distances=again.distances.take([])), estimate="none", blunders="report")
     assert result.photos.array(*"XYZ") == approx(block.photos.position, abs=0.01)
+
+
+@pytest.mark.parametrize("format", ["pat-b", "inpho"])
+def test_a_camera_in_millimetres_keeps_its_focal_length(tmp_path, format):
+    bundle.write(small_block(bundle.Camera("brown", {"f": 153.0}), points=6), tmp_path / "out", format)
+    (camera,) = bundle.read(tmp_path / "out").cameras.values()
+    assert camera.value("f") == approx(153.0)
+
+
+def test_the_assumed_sigmas_of_pat_b_are_metres_under_a_system_in_feet(tmp_path):
+    bundle.write(small_block(origin=(1e6, 2e5, 100), points=6), tmp_path, "pat-b")
+    assert bundle.read(tmp_path, crs="EPSG:2263", sigma_control=0.3048).control.sigma == approx(1, rel=1e-5)
+
+
+def test_a_photo_without_an_orientation_costs_the_others_none_of_their_data(tmp_path):
+    block, none = small_block(LENS, points=6), np.full((5, 3), np.nan)
+    antennas, position, rotation = block.photos.position[1:] + 0.1, block.photos.position.copy(), block.photos.rotation
+    position[0] = rotation[0] = np.nan
+    flown = Navigation(np.arange(1, 6, dtype=np.int32), antennas, np.full((5, 3), 0.1), none, none)
+    photos = replace(block.photos, position=position, rotation=rotation, time=np.arange(6.0))
+    bundle.write(replace(block, photos=photos, navigation=flown), tmp_path, "opf")
+    again = bundle.read(tmp_path)
+    assert again.photos.time.tolist() == [1, 2, 3, 4, 5] and again.navigation.position == approx(antennas)
+
+
+def test_the_rays_of_a_block_on_a_geoid_meet_in_a_level_frame(tmp_path):
+    """The geoid of this test slopes by 0.4 mm in a metre, which is a tenth of a pixel here."""
+    ellipsoidal = small_block(LENS, UTM, (520_000.0, 5_560_000.0, 100.0), noise=0, points=6)
+
+    def levelled(table):
+        heights = geoid_height(*degrees_of(table.position).T[:2])
+        return replace(table, position=table.position - heights[:, None] * (0, 0, 1))
+
+    tables = {name: levelled(getattr(ellipsoidal, name)) for name in ("photos", "points", "control")}
+    block = replace(ellipsoidal, geoid=str(write_gtx(tmp_path / "geoid.gtx")), **tables)
+    bundle.write(block, tmp_path / "model", "colmap")
+    again = bundle.read(tmp_path / "model")
+    assert again.geoid == block.geoid and again.photos.position == approx(block.photos.position, abs=1e-6)
+    (tmp_path / "geoid.gtx").unlink()
+    assert noted(bundle.read(tmp_path / "model"), "name it with --geoid")
+    (tmp_path / "model" / "aerobundle.json").unlink()
+    assert np.abs(residuals(bundle.read(tmp_path / "model"))).max() < 0.002

@@ -14,7 +14,7 @@ from blocks.cameras import Camera
 from blocks.errors import InputError
 from blocks.formats.common.json_files import parse_json
 from blocks.formats.common.precisions import assume_sigmas
-from blocks.formats.common.systems import WGS84, known_system, utm_zone
+from blocks.formats.common.systems import WGS84, is_projected, known_system, utm_zone
 from blocks.formats.common.xml_tree import Node, parse
 from blocks.formats.projects import foreign, record
 from blocks.formats.projects.blocksexchange.systems import Systems
@@ -108,11 +108,7 @@ def _axes(group: Node) -> np.ndarray:
 
 def _rotation(node: Node | None, axes: np.ndarray, reading: Reading) -> np.ndarray:
     if node is not None and node.find("M_00"):
-        matrix = np.array([[node.number(f"M_{i}{j}") for j in range(3)] for i in range(3)])
-        nearest, bad = foreign.nearest_rotations(matrix[None])
-        if bad[0]:
-            raise node.error("this matrix is not a rotation; export the block again")
-        return nearest[0].T @ axes
+        return foreign.rotation_of([node.number(f"M_{i}{j}") for i in range(3) for j in range(3)], node.error).T @ axes
     if node is not None and node.find("Omega"):
         return rotations.from_opk(np.radians([node.number(name) for name in ("Omega", "Phi", "Kappa")])) @ axes
     if node is not None and node.children:
@@ -174,7 +170,7 @@ def _control(block: Node, tracks: _Tracks, systems: Systems, own: str, reading: 
     check = np.array([node.word("CheckPoint", "").lower() in ("true", "1") for node, _ in nodes])
     target = nodes[0][1] if systems.crs(nodes[0][1]) else own
     if (lacking := np.isnan(sigma) & ~np.isnan(position) & ~check[:, None]).any():
-        metres = assume_sigmas(block.path, "control", reading.sigma_control, reading)
+        metres = assume_sigmas(block.path, "control", reading)
         sigma = np.where(lacking, metres / geodesy.sigma_unit(systems.crs(target)), sigma)
     position = systems.convert(position, [name for _, name in nodes], target)
     return Control(Names(names), position, sigma, check, systems.crs_beside(target, own))
@@ -194,7 +190,7 @@ def _navigation(photos: list[Node], systems: Systems, own: str, reading: Reading
     names = [data.word("SRSId", own) for _, data in known]
     target = names[0] if systems.crs(names[0]) else own
     position = systems.convert(np.array([_xyz(data.find("Center")) for _, data in known]), names, target)
-    sigma = np.tile(assume_sigmas(photos[0].path, "navigation", reading.sigma_navigation, reading), (len(known), 1))
+    sigma = np.tile(assume_sigmas(photos[0].path, "navigation", reading), (len(known), 1))
     sigma /= geodesy.sigma_unit(systems.crs(target))
     photo, none = np.array([number for number, _ in known], np.int32), np.full((len(known), 3), np.nan)
     return Navigation(photo, position, sigma, none, none.copy(), crs=systems.crs_beside(target, own))
@@ -271,7 +267,7 @@ def read(path: Path, reading: Reading) -> Block:
     block = replace(block, control=control, navigation=navigation)
     crs = systems.crs(own)
     if crs is not None:
-        block = replace(block, crs=crs) if known_system(crs).is_projected else _projected(block, crs, reading)
+        block = replace(block, crs=crs) if is_projected(crs) else _projected(block, crs, reading)
     elif systems.origin(own) is not None:
         block = _on_the_earth(block, systems, own, reading)
     for kept in document.all("?aerobundle")[:1]:

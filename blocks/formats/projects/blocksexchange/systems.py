@@ -7,7 +7,7 @@ import numpy as np
 from blocks import geodesy
 from blocks.errors import InputError
 from blocks.formats.common.frames import level_frame
-from blocks.formats.common.systems import WGS84, WGS84_ELLIPSOIDAL, known_system, stated_system
+from blocks.formats.common.systems import WGS84, WGS84_ELLIPSOIDAL, is_projected, stated_system
 from blocks.formats.common.xml_tree import Node
 from blocks.reading import shown
 
@@ -34,18 +34,15 @@ class Systems:
         """None for a local or level frame."""
         definition = self._definition(name)
         try:
-            return (
-                None
-                if not definition or _LEVEL.fullmatch(definition) or definition.startswith("Local:")
-                else stated_system(definition)
-            )
+            is_local = not definition or _LEVEL.fullmatch(definition) or definition.startswith("Local:")
+            return None if is_local else stated_system(definition)
         except InputError as error:
             raise self._nodes[name].error(error.message) from None
 
     def crs_beside(self, name: str, own: str) -> str | None:
         """A table's system, or None if the block keeps that system as its own."""
         crs = self.crs(name)
-        return None if crs is not None and crs == self.crs(own) and known_system(crs).is_projected else crs
+        return None if is_projected(crs) and crs == self.crs(own) else crs
 
     def convert(self, xyz: np.ndarray, names: list[str], target: str, tolerance: float = 0.0) -> np.ndarray:
         """Rows in the systems `names`, in the system `target`. `tolerance` is that of `geodesy.convert`."""

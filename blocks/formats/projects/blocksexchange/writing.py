@@ -16,8 +16,8 @@ from blocks.cameras import MODELS, Camera
 from blocks.errors import InputError
 from blocks.formats.common import export
 from blocks.formats.projects import record
-from blocks.formats.projects.foreign import FLIP
 from blocks.reading import shown
+from blocks.rotations import FLIP
 
 _FORBIDDEN = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
@@ -62,9 +62,8 @@ def _photogroups(block: Block) -> Iterator[str]:
     photos, navigated = block.photos, np.full((len(block.photos), 3), np.nan)
     complete = ~np.isnan(block.navigation.position).any(axis=1)
     navigated[block.navigation.photo[complete]] = block.navigation.position[complete]
-    for (name, camera), own in zip(
-        block.cameras.items(), export.groups(photos.camera, len(block.cameras)), strict=True
-    ):
+    members = export.groups(photos.camera, len(block.cameras))
+    for (name, camera), own in zip(block.cameras.items(), members, strict=True):
         yield "<Photogroup>" + _lens(name, camera)
         for number in own.tolist():
             matrix = FLIP @ photos.rotation[number].T

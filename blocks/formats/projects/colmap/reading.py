@@ -16,6 +16,7 @@ from blocks.formats.projects.colmap.model import OPTIONS, Frame, Image, Pose
 from blocks.formats.projects.colmap.rigs import with_rigs
 from blocks.names import Names
 from blocks.reading import Reading, shown
+from blocks.rotations import FLIP
 
 _IDENTITY = [1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0]
 
@@ -27,10 +28,8 @@ def _matrices(poses: list[Pose], path: Path) -> np.ndarray:
     if not (np.abs(values) <= limits.MAGNITUDE).all() or not (np.abs(values[:, :4]).max(axis=1) > 1e-6).all():
         raise InputError("a pose is not finite, or its quaternion is zero; export the model again", path)
     matrices = np.tile(np.eye(4), (len(poses), 1, 1))
-    matrices[:, :3, :3], matrices[:, :3, 3] = (
-        Rotation.from_quat(values[:, :4], scalar_first=True).as_matrix(),
-        values[:, 4:],
-    )
+    matrices[:, :3, :3] = Rotation.from_quat(values[:, :4], scalar_first=True).as_matrix()
+    matrices[:, :3, 3] = values[:, 4:]
     return matrices
 
 
@@ -101,7 +100,7 @@ def read(path: Path, reading: Reading) -> Block:
     used, camera = np.unique([image.camera for image in images], return_inverse=True)
     block = foreign.tracked_block(
         {str(number): foreign.calibrating(cameras[number], reading) for number in used.tolist()},
-        Photos(Names(image.name for image in images), camera.astype(np.int32), position, rotation @ foreign.FLIP),
+        Photos(Names(image.name for image in images), camera.astype(np.int32), position, rotation @ FLIP),
         Points(Names(np.ascontiguousarray(points["id"])), np.ascontiguousarray(points["position"])),
         _tracks(images, points, files),
         files["points3D"],

@@ -12,9 +12,9 @@ from blocks import rotations
 from blocks.block import Block
 from blocks.formats.common.rigs import offset_of_photos
 from blocks.formats.projects.colmap.model import Frame, Pose
-from blocks.formats.projects.foreign import FLIP
 from blocks.names import Names
 from blocks.rigs import Offset, Rig, first_of_station, heads_of, references
+from blocks.rotations import FLIP
 
 _MOVED = 1e-6  # radians, and of the block's extent
 
@@ -27,10 +27,8 @@ def with_rigs(block: Block, frames: list[Frame], from_rig: np.ndarray) -> Block:
         own = own[np.unique(block.photos.camera[own], return_index=True)[1]]
         own = own[np.argsort((from_rig[own] != np.eye(4)).any(axis=(1, 2)), kind="stable")]  # COLMAP's reference first
         if len(own) > 1:
-            cameras, relative = (
-                [names[at] for at in block.photos.camera[own]],
-                from_rig[own[0]] @ np.linalg.inv(from_rig[own[1:]]),
-            )
+            cameras = [names[at] for at in block.photos.camera[own]]
+            relative = from_rig[own[0]] @ np.linalg.inv(from_rig[own[1:]])
             position, angles = relative[:, :3, 3] @ FLIP, rotations.to_opk(FLIP @ relative[:, :3, :3] @ FLIP)
             offsets = {
                 name: Offset(tuple(o), tuple(a)) for name, o, a in zip(cameras[1:], position, angles, strict=True)

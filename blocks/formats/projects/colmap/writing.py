@@ -11,7 +11,7 @@ import numpy as np
 from blocks import geodesy
 from blocks.block import Block
 from blocks.formats.common import export
-from blocks.formats.projects import record
+from blocks.formats.projects import foreign, record
 from blocks.formats.projects.colmap.model import CAMERA_SENSOR, CAMERAS, FEATURE, OPTIONS, POINT, Image, from_camera
 from blocks.formats.projects.colmap.rigs import Written, as_poses, to_frames
 
@@ -37,13 +37,7 @@ def _point_ids(block: Block, lost: list[str]) -> np.ndarray:
 
 
 def _mean_errors(block: Block) -> np.ndarray:
-    rows, photos = block.observations, block.photos
-    offset = export.positions(block)[rows.point] - photos.position[rows.photo]
-    error = np.empty(len(rows))
-    members = export.groups(photos.camera[rows.photo], len(block.cameras))
-    for camera, own in zip(block.cameras.values(), members, strict=True):
-        rays = np.einsum("nji,nj->ni", photos.rotation[rows.photo[own]], offset[own])
-        error[own] = np.hypot(*(camera.project(rays) - rows.xy[own]).T)
+    rows, error = block.observations, foreign.misfits(block, block.observations)
     rays = np.bincount(rows.point, minlength=len(block.points))
     return np.nan_to_num(np.bincount(rows.point, error, len(block.points)) / np.maximum(rays, 1), nan=-1.0)
 
@@ -63,9 +57,8 @@ def _prepare(given: Block, folder: Path, names_in_words: bool) -> tuple[_Model, 
     points["error"], points["rays"] = _mean_errors(block), np.bincount(rows.point, minlength=len(points))
     features, track = np.empty(len(rows), FEATURE), np.empty((len(rows), 2), "<u4")
     features["xy"], features["point"], track[:, 0] = rows.xy, points["id"][rows.point], rows.photo + 1
-    images = []
+    track[:, 1], images = export.numbers_within(rows.photo, len(photos)), []
     for number, own in enumerate(export.groups(rows.photo, len(photos))):
-        track[own, 1] = np.arange(len(own))
         images.append(Image(number + 1, poses[number], int(photos.camera[number]) + 1, names[number], features[own]))
     cameras = []
     for number, camera in enumerate(block.cameras.values(), 1):

@@ -6,9 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from blocks import limits
 from blocks.errors import InputError
-from blocks.reading import Reading, shown
+from blocks.reading import Reading, finite_numbers, shown
 from blocks.tables import text
 
 _KEY = re.compile(r"(\s*)\$(\w+)\s*:?(.*)")
@@ -55,14 +54,10 @@ class Entry:
         return self.all(key)[0].finite(words[-count:] if key == "EXT_ORI" else words[:count], count)
 
     def finite(self, words: list[str], count: int, line: int | None = None) -> np.ndarray:
-        try:
-            if len(words) == count and (np.abs(found := np.array(words, float)) <= limits.MAGNITUDE).all():
-                return found
-        except ValueError:
-            pass
-        raise self.error(
-            f"${self.key} needs {count} finite numbers here, and has {shown(' '.join(words))}; correct it", line
-        )
+        if (found := finite_numbers(words, count)) is None:
+            given = shown(" ".join(words))
+            raise self.error(f"${self.key} needs {count} finite numbers here, and has {given}; correct it", line)
+        return np.array(found)
 
     def rows(self, count: int) -> list[tuple[int, str, np.ndarray, list[str]]]:
         """Of a list of points: each one's line, its name, so many numbers, and its further words."""

@@ -75,11 +75,8 @@ def _lens(section: Entry, reading: Reading) -> _Lens:
         raise own.error("its $CCD_INTERIOR_ORIENTATION cannot be inverted; correct it")
     (a, b, _), (d, e, _) = to_pixels.tolist()
     if not (d == 0 and e < 0 < a and max(abs(b), abs(a + e)) < _UPRIGHT * a):
-        return _Lens(
-            Camera("brown", values, estimate=estimate),
-            affine.IDENTITY,
-            affine.composed(affine.inverted(to_pixels), half),
-        )
+        from_pixels = affine.composed(affine.inverted(to_pixels), half)
+        return _Lens(Camera("brown", values, estimate=estimate), affine.IDENTITY, from_pixels)
     width, height = (own.numbers(f"CCD_{side}", 1)[0] for side in ("COLUMNS", "ROWS"))
     column, row = affine.applied(to_pixels, centre).tolist()
     values |= {"x0": (width / 2 - column) / e, "y0": (row - height / 2) / e, "b1": -e / a - 1, "b2": -b / a}
@@ -103,14 +100,10 @@ def _photos(sections: list[Entry], cameras: list[str]) -> Photos:
             raise section.error(f"the camera {shown(section.text('CAMERA_ID'))} is not defined; add its $CAMERA")
         if section.all("EXT_ORI"):
             position[at], matrix = np.split(section.numbers("EXT_ORI", 12), [3])
-            nearest, bad = foreign.nearest_rotations(matrix.reshape(1, 3, 3))
-            if bad[0]:
-                raise section.all("EXT_ORI")[0].error("this matrix is not a rotation; export the project again")
-            rotation[at] = nearest[0].T
+            rotation[at] = foreign.rotation_of(matrix, section.all("EXT_ORI")[0].error).T
     names = foreign.file_names([one.text("PHOTO_FILE", "") or one.text("PHOTO_NUM") for one in sections])
-    return Photos(
-        names, np.array([cameras.index(one.text("CAMERA_ID")) for one in sections], np.int32), position, rotation
-    )
+    camera = np.array([cameras.index(one.text("CAMERA_ID")) for one in sections], np.int32)
+    return Photos(names, camera, position, rotation)
 
 
 def _lists_of_points(project: Entry, numbers: dict[str, int], reading: Reading) -> list[tuple[int, Entry]]:
@@ -153,7 +146,7 @@ def _control(project: Entry, settings: Entry, crs: str | None, reading: Reading)
     plan, height = (settings.numbers(f"STD_DEV_OBJECT{axis}_POINTS", 1, 0.0)[0] for axis in ("", "_Z"))
     sigma = np.array([plan, plan, height])
     if not (sigma > 0).all():
-        sigma = assume_sigmas(project.path, "control", reading.sigma_control, reading) / geodesy.sigma_unit(crs)
+        sigma = assume_sigmas(project.path, "control", reading) / geodesy.sigma_unit(crs)
     return Control(names, np.array([row[2] for row in rows]), np.tile(sigma, (len(rows), 1)), check)
 
 
@@ -169,15 +162,12 @@ def _navigation(project: Entry, numbers: dict[str, int], crs: str | None, readin
         return Navigation()
     sigma = next((section.numbers("GPS_STD", 3, 0.0) for section in project.all("AAT")), np.zeros(3))
     if not (sigma > 0).all():
-        sigma = assume_sigmas(project.path, "navigation", reading.sigma_navigation, reading) / geodesy.sigma_unit(crs)
+        sigma = assume_sigmas(project.path, "navigation", reading) / geodesy.sigma_unit(crs)
     reading.note(
         f"{project.path.name}: of its navigation data only the positions are read; see --lever-arm and --navigation."
     )
-    none, tables = (
-        np.full((len(positions), 3), np.nan),
-        (np.array(list(positions.values())), np.tile(sigma, (len(positions), 1))),
-    )
-    return Navigation(np.array(list(positions), np.int32), *tables, none, none.copy())
+    position, none = np.array(list(positions.values())), np.full((len(positions), 3), np.nan)
+    return Navigation(np.array(list(positions), np.int32), position, np.tile(sigma, (len(none), 1)), none, none.copy())
 
 
 def read(path: Path, reading: Reading) -> Block:
@@ -193,22 +183,20 @@ def read(path: Path, reading: Reading) -> Block:
     photos = _photos(sections, list(lenses))
     of_photos = [lenses[section.text("CAMERA_ID")] for section in sections]
     names, rows = _measurements(_lists_of_points(project, numbers, reading), of_photos)
-    block = foreign.tracked_block(
-        {name: one.camera for name, one in lenses.items()}, photos, Points(names), rows, path, reading
-    )
-    reading.numbered, in_pixels = False, all(lens.camera.from_corner for lens in of_photos)
-    if not in_pixels and any(lens.camera.from_corner for lens in of_photos):
-        sigma = np.where(
-            np.array([lens.camera.from_corner for lens in of_photos])[block.observations.photo], 1.0, foreign.FILM_SIGMA
-        )
+    cameras = {name: lens.camera for name, lens in lenses.items()}
+    block = foreign.tracked_block(cameras, photos, Points(names), rows, path, reading)
+    reading.numbered, in_pixels = False, np.array([lens.camera.from_corner for lens in of_photos])
+    if in_pixels.any() and not in_pixels.all():
+        sigma = np.where(in_pixels[block.observations.photo], 1.0, foreign.FILM_SIGMA)
         block = replace(block, observations=replace(block.observations, sigma=sigma))
+    usual, unit = (1.0, "pixel") if in_pixels.all() else (foreign.FILM_SIGMA, "mm")
+    if crs is None and reading.crs is None and settings.text("CURV_CORR_DEFAULT", "").casefold() == "on":
+        reading.note(f"{path.name} corrects for the earth's curvature, but names no system; give that with --crs.")
     return replace(
         block,
         crs=crs,
         control=_control(project, settings, crs or reading.crs, reading),
         navigation=_navigation(project, numbers, crs or reading.crs, reading),
-        sigma_image=foreign.assumed_sigma(
-            path, *((1.0, "pixel") if in_pixels else (foreign.FILM_SIGMA, "mm")), reading
-        ),
+        sigma_image=foreign.assumed_sigma(path, usual, unit, reading),
         refraction=settings.text("REFRACT_CORR_DEFAULT", "").casefold() == "on",
     )

@@ -11,7 +11,7 @@ from blocks.cameras import Camera
 from blocks.film import affine, rectifying
 from blocks.formats.common import export
 from blocks.formats.common.plotting import Format, Plotted, for_a_plotter
-from blocks.formats.common.systems import known_system
+from blocks.formats.common.systems import as_wkt
 from blocks.formats.projects import foreign
 from blocks.formats.projects.inpho.entries import as_word
 from blocks.formats.projects.inpho.reading import FULL_CONTROL
@@ -32,18 +32,12 @@ def _to_pixels(camera: Camera) -> np.ndarray:
 
 
 def _camera(name: str, camera: Camera, to_pixels: np.ndarray) -> Iterator[str]:
-    yield from (
-        "$CAMERA",
-        f"  $TYPE : {as_word(name)}",
-        f"  $DATE : {_UNDATED}",
-        "  $BRAND : Custom",
-        "  $KIND : CCDFrame",
-    )
+    yield from ("$CAMERA", f"  $TYPE : {as_word(name)}", f"  $DATE : {_UNDATED}")
+    yield from ("  $BRAND : Custom", "  $KIND : CCDFrame")
     yield from ("  $CCD_INTERIOR_ORIENTATION :", *(f"    {_row(row)}" for row in to_pixels - (0, 0, 0.5)))
     corners = np.array([(0, 0), (0, 1), (1, 0), (1, 1)]) * (camera.width, camera.height)
-    columns, rows = np.ceil(
-        affine.applied(affine.composed(to_pixels, affine.inverted(_to_pixels(camera))), corners).max(axis=0) - 1e-6
-    )
+    to_the_scan = affine.composed(to_pixels, affine.inverted(_to_pixels(camera)))
+    columns, rows = np.ceil(affine.applied(to_the_scan, corners).max(axis=0) - 1e-6)
     yield from (f"  $CCD_COLUMNS : {columns:.0f}", f"  $CCD_ROWS : {rows:.0f}", "  $PIXEL_REFERENCE : CenterTopLeft")
     yield from (f"  $FOCAL_LENGTH : {camera.value('f'):.9f}", "  $PRINCIPAL_POINT_PPA : 0.000000 0.000000")
     radial, decentring = ([-camera.value(term) for term in terms] for terms in (("k1", "k2", "k3"), ("p1", "p2")))
@@ -60,9 +54,8 @@ def _project(block: Block) -> Iterator[str]:
         yield f"  $STD_DEV_OBJECT_{key} : {np.median(sigma[:, axis]):.6f}"
     yield from ("  $REFRACT_CORR_DEFAULT : off", "  $CURV_CORR_DEFAULT : off")  # the poses and the lens hold both
     if block.crs is not None:
-        known = known_system(block.crs)
-        yield from ("  $COORDINATE_SYSTEM :", f"    {known.to_wkt('WKT1_GDAL') or known.to_wkt()}")
-    if geodesy.sigma_unit(block.crs)[0] == 1:
+        yield from ("  $COORDINATE_SYSTEM :", f"    {as_wkt(block.crs)}")
+    if geodesy.sigma_unit(block.crs)[0] == 1 and (block.crs or block.unit in (None, "m")):
         yield "  $LINEAR_UNITS_OF_OBJECT : m"
     yield from ("  $LINEAR_UNITS_OF_IMAGE : mm", "  $ANGULAR_UNITS : deg", "$END")
 
@@ -90,10 +83,8 @@ def _photos_and_cameras(plotted: Plotted) -> Iterator[str]:
         yield f"    {camera.value('f'):.9f} {_row(photos.position[at], '.5f')}"
         yield from (*(f"    {_row(row, '.12f')}" for row in photos.rotation[at].T), "  $PHOTO_POINTS :")
         millimetres = affine.applied(affine.inverted(to_the_frame), rows.xy[own]).tolist()
-        yield from (
-            f"    {points[n]} {x:.6f} {y:.6f} 1.00 2 {{ * }}"
-            for n, (x, y) in zip(rows.point[own].tolist(), millimetres, strict=True)
-        )
+        for point, (x, y) in zip(rows.point[own].tolist(), millimetres, strict=True):
+            yield f"    {points[point]} {x:.6f} {y:.6f} 1.00 2 {{ * }}"
         yield from ("  $END_POINTS", "$END")
     for name, (camera, to_pixels) in cameras.items():
         yield from _camera(name, camera, to_pixels)

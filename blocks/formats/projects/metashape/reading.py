@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from blocks import geodesy
+from blocks import rotations
 from blocks.block import Block, Distances, Navigation, Observations, Photos, Points
 from blocks.cameras import Camera
 from blocks.formats.common.frames import from_the_earths_centre
 from blocks.formats.common.precisions import assume_sigmas
-from blocks.formats.common.systems import known_system
+from blocks.formats.common.systems import is_projected, unit_named
 from blocks.formats.common.times import seconds
 from blocks.formats.common.xml_tree import Node
 from blocks.formats.projects import foreign
@@ -73,10 +73,8 @@ def _poses(chunk: Node, nodes: list[Node]) -> tuple[np.ndarray, np.ndarray]:
     for at, node in enumerate(nodes):
         if node.find("transform") and node.attributes.get("component_id", "") == largest:
             pose = placing @ node.numbers("transform", 16).reshape(4, 4)
-            nearest, bad = foreign.nearest_rotations(pose[None, :3, :3] / (np.cbrt(np.linalg.det(pose[:3, :3])) or 1))
-            if bad[0]:
-                raise node.error("its transform is no rotation; save the project again")
-            position[at], rotation[at] = pose[:3, 3], nearest[0] @ foreign.FLIP
+            unscaled = pose[:3, :3] / (np.cbrt(np.linalg.det(pose[:3, :3])) or 1)
+            position[at], rotation[at] = pose[:3, 3], foreign.rotation_of(unscaled, node.error) @ rotations.FLIP
     return position, rotation
 
 
@@ -87,9 +85,8 @@ def _photos(chunk: Node, frame: Node, nodes: list[Node], sensors: list[str]) -> 
     taken = (properties(photo, "meta/").get("Exif/DateTimeOriginal") for photo in photos)
     time = np.array([np.nan if one is None else seconds(one.attribute("value")) for one in taken])
     camera = np.array([sensors.index(node.attribute("sensor_id")) for node in nodes], np.int32)
-    return Photos(
-        foreign.file_names(paths), camera, *_poses(chunk, nodes), time=time if np.isfinite(time).all() else None
-    )
+    known_time = time if np.isfinite(time).all() else None
+    return Photos(foreign.file_names(paths), camera, *_poses(chunk, nodes), time=known_time)
 
 
 def _tie_points(frame: Element, photos: dict[str, int], reading: Reading) -> tuple[np.ndarray, Observations]:
@@ -114,28 +111,34 @@ def _navigation(chunk: Node, nodes: list[Node], reading: Reading) -> Navigation:
     references = {at: one for at, one in references.items() if is_set(one, "enabled") and "x" in one.attributes}
     if not references or not reading.own_navigation:
         return Navigation()
-    crs, settings = markers.system_of(chunk, "camera_reference"), properties(chunk, "settings/")
+    crs, default = markers.system_of(chunk, "camera_reference"), markers.setting(chunk, "accuracy_cameras")
     position = np.array([[one.numeric_attribute(axis, np.nan) for axis in "xyz"] for one in references.values()])
-    default = settings["accuracy_cameras"].numeric_attribute("value") if "accuracy_cameras" in settings else np.nan
-    metres = np.array(
-        [markers.accuracies(one, np.nan if default == _DEFAULT_ACCURACY else default) for one in references.values()]
-    )
+    default = np.nan if default == _DEFAULT_ACCURACY else default
+    metres = np.array([markers.accuracies(one, default) for one in references.values()])
     if not (metres > 0).all():
-        assumed = assume_sigmas(chunk.path, "navigation", reading.sigma_navigation, reading, bool((metres > 0).any()))
+        assumed = assume_sigmas(chunk.path, "navigation", reading, bool((metres > 0).any()))
         metres = np.where(metres > 0, metres, assumed)
     attitude, sigma = np.full((2, len(references), 3), np.nan)
     for row, one in enumerate(references.values()):
         if is_set(one, "rotation_enabled", False):
             attitude[row] = [one.numeric_attribute(name, np.nan) for name in ("roll", "pitch", "yaw")]
     if np.isfinite(attitude).any():
-        sigma[:] = assume_sigmas(chunk.path, "attitude", reading.sigma_attitude, reading)
-    tables = position, metres / geodesy.sigma_unit(crs), np.radians(attitude), np.radians(sigma)
+        sigma[:] = assume_sigmas(chunk.path, "attitude", reading)
+    unit = markers.metres_in_a_unit(chunk, "camera_reference", crs or reading.crs)
+    tables = position, metres / unit, np.radians(attitude), np.radians(sigma)
     return Navigation(np.array(list(references), np.int32), *tables, convention="rph", crs=crs)
 
 
+def _metres_in_the_blocks_unit(chunk: Node, reading: Reading) -> float:
+    """A chunk in degrees goes to a map in metres, unless the user names another."""
+    is_on_the_earth = markers.system_of(chunk, "reference") is not None
+    if is_on_the_earth and reading.crs is None:
+        return 1.0
+    return float(markers.metres_in_a_unit(chunk, "reference", reading.crs)[0])
+
+
 def _scale_bars(chunk: Node, labels: dict[str, str], block: Block, reading: Reading) -> Distances:
-    setting, rows, unused = properties(chunk, "settings/").get("accuracy_scalebars"), [], []
-    default = np.nan if setting is None else setting.numeric_attribute("value")
+    default, rows, unused = markers.setting(chunk, "accuracy_scalebars"), [], []
     for bar in members(chunk.all("scalebars"), "scalebar"):
         ends = Names(labels.get(end.attributes.get("marker_id", ""), "") for end in bar.all("endpoint"))
         for reference in (one for one in bar.all("reference")[:1] if "d" in one.attributes):
@@ -150,18 +153,21 @@ def _scale_bars(chunk: Node, labels: dict[str, str], block: Block, reading: Read
     if not rows:
         return Distances()
     start, end, *lengths, check = zip(*rows, strict=True)
-    value, sigma = np.array(lengths) / geodesy.sigma_unit(block.crs)[0]
+    value, sigma = np.array(lengths) / _metres_in_the_blocks_unit(chunk, reading)
     return Distances(Names(start), Names(end), value, sigma, Names(["slope"] * len(rows)), np.array(check))
 
 
 def _placed(block: Block, chunk: Node, reading: Reading) -> Block:
     """A chunk with a coordinate system has its poses in earth-centred coordinates, once it is georeferenced."""
     crs = markers.system_of(chunk, "reference")
-    if crs is not None and np.nanmax(np.linalg.norm(block.photos.position, axis=1), initial=0) > _ON_THE_EARTH:
+    if crs is None:  # the poses are metres, whatever the unit of the local frame
+        position = block.photos.position / _metres_in_the_blocks_unit(chunk, reading)
+        return replace(block, photos=replace(block.photos, position=position))
+    if np.nanmax(np.linalg.norm(block.photos.position, axis=1), initial=0) > _ON_THE_EARTH:
         block, reading.origin = from_the_earths_centre(block)
-    is_on_a_map = crs is not None and known_system(crs).is_projected
-    reading.crs = crs if is_on_a_map else reading.crs
-    return replace(block, crs=crs) if is_on_a_map else block
+    if is_projected(crs):
+        block, reading.crs = replace(block, crs=crs), crs
+    return block
 
 
 def read(path: Path, reading: Reading) -> Block:
@@ -172,10 +178,8 @@ def read(path: Path, reading: Reading) -> Block:
         raise chunk.node.error("the chunk has no photo that is enabled; add photos in Metashape, and align them")
     if len(nodes) < len(every):
         reading.note(f"{path.name}: {len(every) - len(nodes):,} photos that are disabled were left out.")
-    frame, sensors = (
-        chunk.opened(chunk.node.all("frames/frame")[0], reading),
-        list(dict.fromkeys(node.attribute("sensor_id") for node in nodes)),
-    )
+    frame = chunk.opened(chunk.node.all("frames/frame")[0], reading)
+    sensors = list(dict.fromkeys(node.attribute("sensor_id") for node in nodes))
     numbers = {name: at for at, name in enumerate(markers.labels_of(nodes))}
     photos = _photos(chunk.node, frame.node, nodes, sensors)
     targets = list(members(chunk.node.all("markers"), "marker"))
@@ -184,21 +188,20 @@ def read(path: Path, reading: Reading) -> Block:
     points = Points(foreign.numbered_beside(tracks, names))
     block = Block(_cameras(chunk.node, sensors, reading), photos, points, rows)
     block = foreign.tracked_block(block.cameras, photos, points, rows, path, reading) if len(rows) else block
-    marks = markers.marks_of(
-        frame.node, labels, dict(zip(numbers, photos.names, strict=True)), reading, only_pinned=True
-    )
+    photo_names = dict(zip(numbers, photos.names, strict=True))
+    marks = markers.marks_of(frame.node, labels, photo_names, reading, only_pinned=True)
     block = replace(block, sigma_image=foreign.assumed_sigma(path, 1.0, "pixel", reading))
     block = with_measurements(block, names, measurements(marks, names, block, reading), path, reading)
     block = _placed(block, chunk.node, reading)
     masters = [numbers.get(node.attributes.get("master_id", ""), at) for at, node in enumerate(nodes)]
     control = markers.control_of(chunk.node, targets, markers.control_system(chunk.node, reading), reading)
-    surveyed = ~np.isnan(control.position).all(axis=1)
-    control = replace(
-        control,
-        names=names.take(surveyed),
-        **{key: getattr(control, key)[surveyed] for key in ("position", "sigma", "check")},
+    block = replace(
+        foreign.with_rigs(block, np.array(masters)),
+        control=control.take(~np.isnan(control.position).all(axis=1)),
+        navigation=_navigation(chunk.node, nodes, reading),
+        distances=_scale_bars(chunk.node, labels, block, reading),
     )
-    block = replace(block, control=control, navigation=_navigation(chunk.node, nodes, reading))
-    return replace(
-        foreign.with_rigs(block, np.array(masters)), distances=_scale_bars(chunk.node, labels, block, reading)
-    )
+    has_a_scale = len(block.control) or len(block.navigation) or len(block.distances)
+    if has_a_scale and reading.crs is None and markers.system_of(chunk.node, "reference") is None:
+        block = replace(block, unit=unit_named(_metres_in_the_blocks_unit(chunk.node, reading)))
+    return block

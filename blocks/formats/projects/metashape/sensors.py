@@ -51,14 +51,11 @@ def camera_of(sensor: Node, fitted: str | None, reading: Reading) -> Camera:
     if (resolution := sensor.find("resolution")) is None:
         raise sensor.error("the sensor has no resolution; save the project again")
     width, height = (resolution.numeric_attribute(side) for side in ("width", "height"))
-    calibration = min(
-        sensor.all("calibration"), key=lambda one: one.attributes.get("class") != "adjusted", default=None
-    )
+    calibrations = sensor.all("calibration")
+    calibration = min(calibrations, key=lambda one: one.attributes.get("class") != "adjusted", default=None)
     values = _interior(sensor, calibration, width, height)
-    term = {
-        name: calibration.number(name, 0.0) if calibration else 0.0
-        for name in ("k1", "k2", "k3", "p1", "p2", *_WITHOUT_A_PLACE)
-    }
+    terms = ("k1", "k2", "k3", "p1", "p2", *_WITHOUT_A_PLACE)
+    term = {name: calibration.number(name, 0.0) if calibration else 0.0 for name in terms}
     values |= {name: term[name] for name in ("k1", "k2", "k3")}
     free = set((fitted or _USUALLY_FITTED).split())
     if "fixed_params" in stated:

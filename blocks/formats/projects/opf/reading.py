@@ -23,7 +23,6 @@ from blocks.formats.projects.opf.tracks import read_tracks
 from blocks.formats.sides.joining import with_measurements
 from blocks.names import Names
 from blocks.reading import Reading, shown
-from blocks.validate import is_measured
 
 HALF_A_PIXEL = 0.5
 """Marks count from the centre of the top left pixel, and all else from its corner."""
@@ -64,11 +63,8 @@ class _Scene:
     def table(self, projected: list[Any], key: str, given: list[Any]) -> tuple[np.ndarray, np.ndarray, str | None]:
         """Positions, sigmas and their system: the `projected` ones if there are all, and else those that were given."""
         if None not in projected:
-            return (
-                self.places([one[key] for one in projected]),
-                finite([one["sigmas"] for one in projected], -1, 3) / self.scale,
-                None,
-            )
+            sigma = finite([one["sigmas"] for one in projected], -1, 3) / self.scale
+            return self.places([one[key] for one in projected]), sigma, None
         (definition, *others) = {one["crs"]["definition"] for one in given}
         if others:
             raise ValueError("the places are in several systems, and not projected")
@@ -90,12 +86,8 @@ def _camera(given: dict[str, Any], calibrated: dict[str, Any], reading: Reading)
     lens = calibrated["internals"]
     if lens["type"] != "perspective":
         raise InputError(f"the {shown(lens['type'])} camera is not supported; convert the project with opf2colmap")
-    numbers = (
-        lens["focal_length_px"],
-        *lens["principal_point_px"],
-        *lens["radial_distortion"],
-        *lens["tangential_distortion"],
-    )
+    numbers = [lens["focal_length_px"], *lens["principal_point_px"]]
+    numbers += [*lens["radial_distortion"], *lens["tangential_distortion"]]
     values = dict(zip(("f", "cx", "cy", "k1", "k2", "k3", "p1", "p2"), finite(numbers, 8).tolist(), strict=True))
     return foreign.calibrating(Camera("simple_opencv", values, *finite(given["image_size_px"], 2).tolist()), reading)
 
@@ -141,7 +133,7 @@ def _distances(project: _Project, block: Block) -> Distances:
     start, end = (Names(str(one[key]) for one in rows) for key in ("id_from", "id_to"))
     value, sigma = finite([(one["distance"], one["sigma"]) for one in rows], -1, 2).T
     table = Distances(start, end, value, sigma, Names(["slope"] * len(rows)), np.zeros(len(rows), bool))
-    return table.take(is_measured(start, block) & is_measured(end, block))
+    return foreign.between_measured_points(table, block, project.path, project.reading)
 
 
 def _block(project: _Project) -> Block:
@@ -160,7 +152,7 @@ def _block(project: _Project) -> Block:
         if (reference := numbers.get(capture["reference_camera_id"])) is not None:
             references[own], captures[reference] = reference, capture
     photos = Photos(
-        foreign.file_names([uris.get(uid, str(uid)) for uid in (one["id"] for one in shots)]),
+        foreign.file_names([uris.get(one["id"], str(one["id"])) for one in shots]),
         np.array([list(sensors).index(one["sensor_id"]) for one in shots], np.int32),
         scene.places([one["position"] for one in shots]),
         rotations.from_opk(np.radians(finite([one["orientation_deg"] for one in shots], -1, 3))),
@@ -172,9 +164,8 @@ def _block(project: _Project) -> Block:
     targets = [*marked.get("gcps", ()), *marked.get("mtps", ())]
     labels = Names(str(one["id"]) for one in targets)
     tracks, point = np.unique(rows.point, return_inverse=True)
-    block = foreign.tracked_block(
-        cameras, photos, Points(foreign.numbered_beside(tracks, labels)), replace(rows, point=point), path, reading
-    )
+    points = Points(foreign.numbered_beside(tracks, labels))
+    block = foreign.tracked_block(cameras, photos, points, replace(rows, point=point), path, reading)
     block = replace(block, crs=scene.crs, sigma_image=foreign.assumed_sigma(path, 1.0, "pixel", reading))
     block = foreign.with_rigs(with_measurements(block, labels, _marks(targets, numbers), path, reading), references)
     control, navigation = _control(project, scene, marked.get("gcps", [])), _navigation(project, scene, captures)

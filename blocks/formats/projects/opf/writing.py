@@ -14,9 +14,11 @@ import numpy as np
 from blocks import rotations
 from blocks.block import Block
 from blocks.cameras import Camera
+from blocks.contents import UNITS
 from blocks.formats.common import export
-from blocks.formats.common.plotting import PIXEL_SIZE, Format, for_a_plotter
+from blocks.formats.common.plotting import MICRONS, Format, for_a_plotter
 from blocks.formats.common.systems import known_system
+from blocks.formats.exports.images import size_of
 from blocks.formats.projects.opf import tracks
 from blocks.formats.projects.opf.reading import HALF_A_PIXEL, axis_order
 
@@ -24,7 +26,7 @@ _OPF = Format("OPF", "simple_opencv", ("k1", "k2", "k3", "p1", "p2"))
 _VERSION = "1.0"
 _LOCAL = (
     'ENGCRS["Local",EDATUM["Local"],CS[Cartesian,3],AXIS["easting (X)",east],AXIS["northing (Y)",north],'
-    'AXIS["up (Z)",up],LENGTHUNIT["metre",1]]'
+    'AXIS["up (Z)",up],LENGTHUNIT["{}",{:g}]]'
 )
 _SOURCES = {
     "camera_list": (),
@@ -53,7 +55,8 @@ class _Scene:
 
     def __init__(self, block: Block) -> None:
         self.block, self.shift = block, -np.round(np.median(export.positions(block), axis=0))
-        self.crs = {"definition": _LOCAL if block.crs is None else known_system(block.crs).to_wkt()}
+        local = _LOCAL.format("metre" if block.unit in (None, "m") else block.unit, UNITS[block.unit or "m"])
+        self.crs = {"definition": local if block.crs is None else known_system(block.crs).to_wkt()}
         self.order, count = axis_order(self.crs["definition"]), len(block.photos)
         self.photos, self.captures = list(range(1, count + 1)), list(range(count + 1, 2 * count + 1))
         self.sensors = list(range(2 * count + 1, 2 * count + 1 + len(block.cameras)))
@@ -61,46 +64,31 @@ class _Scene:
     def located(self, position: np.ndarray, sigma: np.ndarray) -> dict[str, Any]:
         return {"crs": self.crs, "coordinates": position[self.order].tolist(), "sigmas": sigma[self.order].tolist()}
 
-    def cameras(self, pixel_sizes: list[float]) -> dict[str, Any]:
+    def cameras(self, pixel_sizes: dict[str, float]) -> dict[str, Any]:
         block, flown = self.block, self.block.navigation
         times = np.zeros(len(self.photos)) if block.photos.time is None else np.nan_to_num(block.photos.time)
         shots, captures, projected = [], [], []
         for at, (photo, capture) in enumerate(zip(self.photos, self.captures, strict=True)):
             ids = {"id": photo, "sensor_id": self.sensors[block.photos.camera[at]]}
             angles = np.degrees(rotations.to_opk(block.photos.rotation[at])).tolist()
-            shots.append(
-                ids | {"position": (block.photos.position[at] + self.shift).tolist(), "orientation_deg": angles}
-            )
+            position = block.photos.position[at] + self.shift
+            shots.append(ids | {"position": position.tolist(), "orientation_deg": angles})
             image = ids | {"model_source": "user", "pixel_type": "uint8", "pixel_range": {"min": 0, "max": 255}}
             taken = (datetime(1970, 1, 1) + timedelta(seconds=float(times[at]))).isoformat()
-            captures.append(
-                {
-                    "id": capture,
-                    "cameras": [image],
-                    "reference_camera_id": photo,
-                    "time": taken,
-                    "rig_model_source": "not_applicable",
-                }
-            )
+            about = {"reference_camera_id": photo, "time": taken, "rig_model_source": "not_applicable"}
+            captures.append({"id": capture, "cameras": [image], **about})
             projected.append({"id": capture})
         for row in np.flatnonzero(np.isfinite(flown.position).all(axis=1)):
             position, sigma = flown.position[row], flown.sigma_position[row]
             captures[flown.photo[row]]["geolocation"] = self.located(position, sigma)
-            projected[flown.photo[row]]["geolocation"] = {
-                "position": (position + self.shift).tolist(),
-                "sigmas": sigma.tolist(),
-            }
-        lenses = [
-            {"id": uid, "internals": _internals(camera)}
-            for uid, camera in zip(self.sensors, block.cameras.values(), strict=True)
-        ]
+            in_the_scene = {"position": (position + self.shift).tolist(), "sigmas": sigma.tolist()}
+            projected[flown.photo[row]]["geolocation"] = in_the_scene
         bands = [{"name": name, "weight": 1 / 3} for name in ("Red", "Green", "Blue")]
-        sensors = [
-            lens
-            | {"name": name, "image_size_px": [int(camera.width or 0), int(camera.height or 0)]}
-            | {"pixel_size_um": 1000 * pixel, "bands": bands, "shutter_type": "global"}
-            for lens, (name, camera), pixel in zip(lenses, block.cameras.items(), pixel_sizes, strict=True)
-        ]
+        lenses, sensors = [], []
+        for uid, (name, camera) in zip(self.sensors, block.cameras.items(), strict=True):
+            lenses.append({"id": uid, "internals": _internals(camera)})
+            sizes = {"image_size_px": size_of(camera), "pixel_size_um": MICRONS * pixel_sizes[name]}
+            sensors.append({**lenses[-1], "name": name, **sizes, "bands": bands, "shutter_type": "global"})
         files = [
             {"id": uid, "uri": quote(name.replace("\\", "/"))}
             for uid, name in zip(self.photos, block.photos.names, strict=True)
@@ -125,25 +113,14 @@ class _Scene:
                 mtps.append({"id": name, "marks": marks, "is_checkpoint": False})
                 continue
             position, sigma = control.position[row], np.nan_to_num(control.sigma[row])
-            gcps.append(
-                {
-                    "id": name,
-                    "marks": marks,
-                    "is_checkpoint": bool(control.check[row]),
-                    "geolocation": self.located(position, sigma),
-                }
-            )
+            is_check, located = bool(control.check[row]), self.located(position, sigma)
+            gcps.append({"id": name, "marks": marks, "is_checkpoint": is_check, "geolocation": located})
             projected.append({"id": name, "coordinates": (position + self.shift).tolist(), "sigmas": sigma.tolist()})
-        lengths = block.distances
+        table = block.distances
+        lengths = zip(table.start, table.end, table.value, table.sigma, strict=True)
         constraints = [
-            {
-                "id": f"{at + 1}",
-                "id_from": start,
-                "id_to": end,
-                "distance": lengths.value[at],
-                "sigma": lengths.sigma[at],
-            }
-            for at, (start, end) in enumerate(zip(lengths.start, lengths.end, strict=True))
+            {"id": str(number), "id_from": start, "id_to": end, "distance": value, "sigma": spread}
+            for number, (start, end, value, spread) in enumerate(lengths, 1)
         ]
         return {
             "input_control_points": {"gcps": gcps, "mtps": mtps},
@@ -162,12 +139,8 @@ def _project() -> dict[str, Any]:
 
     def item(kind: str, sources: Any, parts: Any) -> dict[str, Any]:
         resources = [{"uri": f"{part}.json", "format": _format(part)} for part in parts]
-        return {
-            "id": ids[kind],
-            "type": kind,
-            "resources": resources,
-            "sources": [{"id": ids[one], "type": one} for one in sources],
-        }
+        made_from = [{"id": ids[one], "type": one} for one in sources]
+        return {"id": ids[kind], "type": kind, "resources": resources, "sources": made_from}
 
     calibration = item("calibration", list(_SOURCES)[1:], ("calibrated_cameras", "calibrated_control_points"))
     calibration["resources"] += [
@@ -181,27 +154,24 @@ def _project() -> dict[str, Any]:
 
 def write(block: Block, folder: Path) -> list[str]:
     lost = export.losses(block, "OPF", "control", "navigation", "distances", "scales", "refraction")
-    given = export.in_its_system(block)
-    block = for_a_plotter(given, _OPF, lost).block
+    plotted = for_a_plotter(export.in_its_system(block), _OPF, lost)
+    block = plotted.block
     lengths, partial = block.distances, np.isnan(block.control.position).any(axis=1)
     kept = (np.array(lengths.kind) == "slope") & ~lengths.check
     kept &= (block.points.names.find(lengths.start) >= 0) & (block.points.names.find(lengths.end) >= 0)
     block = replace(block, distances=lengths.take(kept))
-    lost += [f"Partial control is written as manual tie points: {block.control.names.listing(partial)}."] * bool(
-        partial.any()
-    )
-    lost += [f"{(~kept).sum():,} distances were left out, since OPF has only slope lengths that are no checks."] * (
-        not kept.all()
-    )
+    if partial.any():
+        lost.append(f"Partial control is written as manual tie points: {block.control.names.listing(partial)}.")
+    if not kept.all():
+        lost.append(f"{(~kept).sum():,} distances were left out, since OPF has only slope lengths that are no checks.")
     named = np.unique(block.points.names.find([*block.control.names, *block.distances.start, *block.distances.end]))
     scene, is_tie = _Scene(block), ~np.isin(np.arange(len(block.points)), named)
-    sizes = [getattr(given.cameras.get(name), "pixel_size", None) or PIXEL_SIZE for name in block.cameras]
     placing = {"scale": [1.0] * 3, "shift": scene.shift.tolist(), "swap_xy": scene.order[0] == 1}
-    parts = scene.cameras(sizes) | scene.control(named[named >= 0])
+    parts = scene.cameras(plotted.pixel_sizes) | scene.control(named[named >= 0])
     parts |= {"scene_reference_frame": {"crs": scene.crs, "base_to_canonical": placing}, "project": _project()}
     for part, content in parts.items():
         text = json.dumps({"format": _format(part), "version": _VERSION} | content, indent=1, ensure_ascii=False)
         (folder / ("project.opf" if part == "project" else f"{part}.json")).write_text(text + "\n", "utf-8")
-    ties = export.keeping(block, np.ones(len(block.photos), bool), is_tie if is_tie.any() else ~is_tie)
+    ties = export.keeping(block, points=is_tie if is_tie.any() else ~is_tie)
     tracks.write_tracks(folder, export.positions(ties) + scene.shift, ties.observations, scene.photos)
     return lost
