@@ -7,18 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from bundle.hypotheses.effects import Effect, Name
-from bundle.hypotheses.explanation import BEYOND_DOUBT, Explanation
+from bundle.hypotheses.explanation import BEYOND_DOUBT, CLEAR, Explanation
 from bundle.hypotheses.mends import Mend
 from bundle.hypotheses.of_cameras import term_of
 from bundle.hypotheses.pool import Posterior
-from bundle.hypotheses.priors import CERTAIN, RARE
+from bundle.hypotheses.priors import RARE
 from bundle.model.problem import Problem
 from bundle.model.unknowns.kind import OPK, Unknown
 from bundle.model.unknowns.lag import Lag
 from bundle.model.unknowns.mounting import Boresight, LeverArm
 from bundle.wording import figure, first_few, in_words, length_unit
 
-_CLEAR = 3.0  # standard deviations: a smaller component is not mentioned
 _USUAL = 2.0  # stated sigmas, which an instrument's ordinary errors reach
 _NO_MENDS = (Name.DEFORMATION, Name.WANDER, Name.FOCAL_LENGTH, Name.POOR_CONTROL, Name.BLUNDER)
 _SHIFTS = (Name.SHIFT, Name.SHIFT_OF_FLIGHTS, Name.SHIFT_OF_STRIPS)
@@ -44,7 +43,7 @@ def _offsets(explanation: Explanation, effect: Effect, posterior: Posterior | No
 def _clear(values: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
     """A mask, which has at least the most significant."""
     sizes = np.abs(values) / np.where(sigmas > 0, sigmas, np.inf)
-    return sizes >= min(_CLEAR, sizes.max())
+    return sizes >= min(CLEAR, sizes.max())
 
 
 def _unit(explanation: Explanation, effect: Effect) -> str:
@@ -177,27 +176,28 @@ def is_beyond_doubt(explanation: Explanation, effect: Effect) -> bool:
     )
 
 
-def _is_only_presumed(explanation: Explanation, effect: Effect) -> bool:
-    """Whether it is the rest of a lens, which is held whatever the block shows, and none of its terms is clear."""
-    if effect.name is not Name.LENS or effect.ways[0][0].chance < CERTAIN:
-        return False
-    values, sigmas = explanation.values(effect)
-    return bool((np.abs(values) < _CLEAR * sigmas).all())
+def _size_of_a_lens(explanation: Explanation, effect: Effect) -> float:
+    """How far its clear terms together move the image, over what they would do at a size of 1. Radial terms that
+    cancel each other stand for a slight deformation, and say little of the focal length.
+    """
+    (values, sigmas), ((_, root),) = explanation.values(effect), effect.ways
+    clear = _clear(values, sigmas)
+    on_columns = effect.on_columns[:, clear]
+    squares = on_columns.T @ explanation.products.whole[np.ix_(effect.columns, effect.columns)] @ on_columns
+    return float(np.sqrt(values[clear] @ squares @ values[clear] / np.trace(root[clear].T @ squares @ root[clear])))
 
 
 def mends_of(explanation: Explanation) -> dict[Effect, Mend]:
     """For the effects that are held and unusual, as they would be mends. A readout is never an ordinary error."""
     mends = {}
-    for effect in (
-        one for one in explanation.held if one.name not in _NO_MENDS and not _is_only_presumed(explanation, one)
-    ):
+    for effect in (one for one in explanation.held if one.name not in _NO_MENDS and not explanation.presumes(one)):
         if effect.name is Name.READOUT or over_the_usual(explanation, effect) > 1:
             kind = Name.SHIFT if effect.name in _SHIFTS else effect.name
             mends[effect] = Mend(
                 kind.value,
                 told(explanation, effect),
                 _keywords(explanation, effect),
-                size=explanation.size(effect) if effect.name is Name.LENS else 0.0,
+                size=_size_of_a_lens(explanation, effect) if effect.name is Name.LENS else 0.0,
             )
     if shifts := sorted((one for one in mends if one.name in _SHIFTS), key=lambda one: _SHIFTS.index(one.name)):
         together = replace(mends[shifts[-1]], reason=" ".join(mends[one].reason for one in shifts))

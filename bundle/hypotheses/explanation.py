@@ -15,7 +15,7 @@ from bundle.hypotheses import of_navigation, of_single_rows
 from bundle.hypotheses.effects import Effect, Name, SurveyColumns
 from bundle.hypotheses.of_cameras import lenses_of, of_cameras
 from bundle.hypotheses.pool import Estimate, Hypothesis, Pool, Posterior
-from bundle.hypotheses.priors import HELD_LENS, Prior
+from bundle.hypotheses.priors import CERTAIN, HELD_LENS, Prior
 from bundle.hypotheses.series import Series
 from bundle.model.observations.attitude import Attitudes
 from bundle.model.observations.position import Positions
@@ -24,6 +24,7 @@ from bundle.model.weights import Corrections
 from bundle.molnar.robust import has_gross_rays
 from bundle.precision.beside import Beside, Moves, Products
 
+CLEAR = 3.0  # standard deviations: a smaller component is not mentioned
 BEYOND_DOUBT = 0.9
 _SLIGHT = 0.01  # a move that adds less than this share to any variance is left out
 _MOST_NUMBERS, _FEWEST_MOVES = 4_000_000, 24  # that are held of the moves; in a large block the greatest are kept
@@ -128,11 +129,6 @@ class Explanation:
         keys = _keys(self.effects)
         return {keys[hypothesis]: rung for hypothesis, rung in sorted(self.pool.likeliest.sizes)}
 
-    def size(self, effect: Effect) -> float:
-        """Of one that is held, and has only one prior: the rung of that in the likeliest explanation."""
-        (hypothesis,), ((prior, _),) = self.hypotheses([effect]), effect.ways
-        return float(prior.ladder()[0][dict(self.pool.likeliest.sizes)[hypothesis]])
-
     def probability(self, chosen: Collection[Effect]) -> float:
         """That any of some effects is there."""
         return self.pool.probability(self.hypotheses(chosen))
@@ -150,14 +146,22 @@ class Explanation:
     def on_the_survey(self, unknowns: np.ndarray) -> np.ndarray:
         return self.beside.survey @ unknowns[self.beside.lenses.size :]
 
+    def presumes(self, effect: Effect) -> bool:
+        """Whether it is the rest of a lens, which is held whatever the block shows, and none of its terms is clear."""
+        if effect.name is not Name.LENS or effect.ways[0][0].chance < CERTAIN:
+            return False
+        values, sigmas = self.values(effect)
+        return bool((np.abs(values) < CLEAR * sigmas).all())
+
     def can_be_corrected(self, effect: Effect) -> bool:
         """A blunder is removed or stays, and a readout becomes a parameter of its camera. A given focal length yields
         only to a block that determines its own: in a flat valley the noise alone would draw it ever farther.
+        So what is only presumed stays in doubt, too.
         """
         if effect.name is Name.FOCAL_LENGTH:
             whole, normal = (one.diagonal()[effect.columns] for one in self.products[:2])
             return bool((normal > BEYOND_DOUBT * whole).all())
-        return effect.name not in (Name.BLUNDER, Name.READOUT)
+        return effect.name not in (Name.BLUNDER, Name.READOUT) and not self.presumes(effect)
 
     def corrections(self, made: list[Effect], left_out: Mapping[Effect, np.ndarray] | None = None) -> Corrections:
         """By some of the effects that are held. `left_out` has a mask of the values that are not to count."""

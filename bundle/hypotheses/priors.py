@@ -47,7 +47,9 @@ def rest_of_a_lens(found: float) -> Prior:
     """`HELD_LENS`, once some terms have been freed because the lens was `found` so wrong. The others may not show it,
     as the focal length does not over flat ground.
     """
-    return Prior(CERTAIN, found, max(found, HELD_LENS.most)) if found else HELD_LENS
+    return (
+        Prior(CERTAIN, float(np.clip(found, HELD_LENS.least, HELD_LENS.most)), HELD_LENS.most) if found else HELD_LENS
+    )
 
 
 AFFINITY = Prior(RARE, 3e-5, 3e-3)

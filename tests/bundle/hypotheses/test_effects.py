@@ -122,6 +122,14 @@ def test_a_lens_that_is_found_wrong_leaves_its_focal_length_in_doubt_over_flat_g
     assert np.abs(errors).min() > 0.05 and np.abs(errors / result.photos["sigma_Z"]).max() < 3.5
 
 
+def test_the_focal_length_of_a_freed_lens_does_not_run_away_over_flat_ground():
+    settings = {"control": "grid", "control_spacing": 4, "relief": 1, "camera_error": 10, "seed": 24}
+    block, truth = bundle.simulate(**DRONE | settings, wrong_lens="f,x0,y0,k1,k2,k3,p1,p2")
+    result = bundle.adjust(block)
+    errors = np.abs(result.photos["Z"] - truth.position[:, 2])
+    assert result.verdict == "sound" and (errors < result.photos["sigma_Z"]).all() and errors.max() < 0.02 * 80
+
+
 def test_noise_is_not_taken_for_an_effect_that_would_shrink_the_image():
     """A flight's scale or a tilt of the image plane would lessen the residuals if its column held their noise."""
     settings = {"points_per_photo": 1500, "noise": 3.0, "estimate": "f,x0,y0,k1,k2", "camera_error": 100}

@@ -146,8 +146,10 @@ def test_a_checkpoint_of_each_format_still_resumes(tmp_path, version):
 
 def test_the_plan_that_frees_a_lens_goes_on_from_the_fit(stop_after, tmp_path, request):
     settings = {"strips": 3, "photos_per_strip": 6, "blunder_share": 0.02, "mismatch_share": 0.002, "camera_error": 30}
-    block, _ = bundle.simulate(**settings, control="grid", control_spacing=2, estimate="f,k1,p1,p2")
-    held = replace(block, cameras={name: one.estimating(["f"]) for name, one in block.cameras.items()})
+    block, _ = bundle.simulate(**settings, control="grid", control_spacing=2, estimate="k1,p1,p2")
+    held = replace(
+        block, cameras={name: one.estimating(["f", "x0", "y0", "k2", "k3"]) for name, one in block.cameras.items()}
+    )
     result = bundle.adjust(held)
     (mend,), stages = result.mends, [step["stage"] for step in result.summary["history"]]
     assert {"k1", "p1", "p2"} <= set(mend["keywords"]["estimate"].split(","))
