@@ -149,7 +149,7 @@ class Navigation(_Table):
     crs: str | None = None
     """The positions' own system, as for `Control`. Omega, phi and kappa count from the block's grid north."""
     lever_arm: tuple[float, float, float] = (0.0, 0.0, 0.0)
-    """Camera to antenna, in the camera frame."""
+    """Camera to antenna, in the camera frame and the unit of the block's X."""
     estimate_lever_arm: bool = False
     boresight: tuple[float, float, float] = (0.0, 0.0, 0.0)
     """Omega, phi, kappa of B in: world from camera = observed attitude @ B."""

@@ -110,11 +110,12 @@ def _of_the_mounting(series: Series, columns: SurveyColumns) -> Iterator[Effect]
         yield columns.effect(Name.LAG, along, [("", unit)], (priors.LAG, np.eye(1) / seconds), lag="estimate")
     prior = priors.ARM_OF_A_DRONE if problem.flying_height < priors.CEILING_OF_DRONES else priors.ARM_OF_A_PLANE
     by_arm, (flight, names) = series.by(LeverArm), series.flights
+    metre = _metre(series)[0, 0] * np.eye(3)
     if not navigation.estimate_lever_arm:
-        way = prior, np.eye(3)
+        way = prior, metre
         yield columns.effect(Name.LEVER_ARM, series.columns(by_arm), _labels([""]), way, lever_arm="estimate")
     if 1 < len(names) <= _MOST_GROUPS and problem.unknowns[LeverArm].grouping != "flight":
-        way = _for_each(len(names), priors.ARM_OF_A_FLIGHT, np.eye(3))
+        way = _for_each(len(names), priors.ARM_OF_A_FLIGHT, metre)
         by_flight = series.columns(by_arm, flight, len(names))
         yield columns.effect(Name.ARM_OF_FLIGHTS, by_flight, _labels(names), way, lever_arm="flight")
 

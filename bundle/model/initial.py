@@ -71,7 +71,8 @@ def localise(block: Block, frame: Frame) -> Block:
     lacks = np.isnan(rotation[flown]).any(axis=(1, 2)) & ~is_head(block)[flown]  # it is the station that is observed
     rotation[flown[lacks]] = (matrices @ rotations.from_opk(np.array(navigation.boresight)))[lacks]
     lacks = np.isnan(position[flown]).any(axis=1) & np.isfinite(antenna).all(axis=1)
-    position[flown[lacks]] = (antenna - np.nan_to_num(rotation[flown] @ np.array(navigation.lever_arm, float)))[lacks]
+    arm = np.array(navigation.lever_arm, float) * frame.metres_per_unit[0]
+    position[flown[lacks]] = (antenna - np.nan_to_num(rotation[flown] @ arm))[lacks]
     points = block.points.position
     return replace(
         block,

@@ -54,14 +54,15 @@ class Positions(Navigated):
         station, axis = self.station[members], self.rows[1]
         centre, rotation = station_poses(values).take(station)
         arm, shift, drift, stretch = (values[kind][unknowns[kind].of_station[station]] for kind in _BY_STATION)
-        arm, elapsed = np.einsum("nij,nj->ni", rotation, arm), unknowns[Drift].elapsed[station, None]
+        from_the_camera = rotation * frame.metres_per_unit[0]  # the arm is in the block's unit, and the frame in metres
+        arm, elapsed = np.einsum("nij,nj->ni", from_the_camera, arm), unknowns[Drift].elapsed[station, None]
         velocity = lag.velocities.value[members] if lag.acts else np.zeros_like(arm)
         offset = shift + drift * elapsed + stretch + velocity * values[Lag][0]
         antenna, stated = frame.from_local(centre + arm), self.stated.value[members]
         residuals = antenna - stated + offset
 
         by_antenna = frame.jacobian(centre + arm)
-        by_turn, by_arm = -by_antenna @ rotations.cross_matrix(arm), by_antenna @ rotation
+        by_turn, by_arm = -by_antenna @ rotations.cross_matrix(arm), by_antenna @ from_the_camera
         by_shift = np.eye(3)[axis]
         derivatives = [by_antenna[at, axis], by_turn[at, axis], by_arm[at, axis]]
         derivatives += [by_shift, by_shift * elapsed[at], by_shift, velocity[at, axis, None]]

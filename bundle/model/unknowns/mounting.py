@@ -40,7 +40,7 @@ class Mounting(Shift):
 
 
 class LeverArm(Mounting):
-    """From the camera to the antenna, in the camera's frame."""
+    """From the camera to the antenna, in the camera's frame and the unit of the block's X."""
 
     key = noun = "lever_arm"
     shown_by = "position"
