@@ -30,6 +30,7 @@ from bundle.model.observations.catalogue import KINDS, claims_of
 from bundle.model.rigs import once_for_each_station
 from bundle.model.selection import Setting, select_all
 from bundle.model.survey import Survey
+from bundle.results.centroids import differing
 from bundle.results.deformation import Deformation
 from bundle.results.folder import TABLE_FORMATS, table_format
 from bundle.results.site import Calibration
@@ -162,6 +163,10 @@ def restore(block: Block, folder: Path) -> tuple[Block, np.ndarray, pa.Table]:
         raise InputError("this is not a result folder; name the one that adjust wrote", folder)
     with shaped(folder / "summary.json", "a result's summary"):
         summary = read_json(folder / "summary.json", reading)
+        if summary.get("geoid") and block.geoid is None:
+            raise InputError(f"the result's heights are above the geoid {summary['geoid']}; give it with --geoid")
+        for table in differing(block, summary.get("centroids", {}))[:1]:
+            raise InputError(f"the result was made from other {table} than the block has; {_MEND}")
         if calibration := summary.get("site_calibration"):
             block = Calibration(**calibration["start"]).applied(to_block_system(screened(block)[0]))
         if not same_system(summary["crs"], block.crs) or summary["angles"] != block.angles:

@@ -30,6 +30,7 @@ from bundle.precision.inner import MOST_PARTS, Inner, inner_constraints
 from bundle.results import exposures, folder, site, tables
 from bundle.results.accuracy import CheckPoints
 from bundle.results.adjusted import adjusted_block
+from bundle.results.centroids import centroids
 from bundle.results.collection import collect
 from bundle.results.deformation import described
 from bundle.results.doubts import doubts
@@ -378,6 +379,7 @@ def _details(state: State, outcome: Outcome, blunders: Table, components: list[C
         "lengths": list(length_units(problem.frame.metres_per_unit, problem.block.crs, problem.block.unit)),
         "options": state.options.shown(),
         "command": outcome.command if state.journal.input_words else None,
+        "centroids": centroids(state.given),
         "history": state.history,
     }
 
