@@ -74,8 +74,10 @@ class Reading:
     """The grid that the user has named."""
     ellipsoidal: frozenset[str] = frozenset()
     """Which of "control" and "navigation" have ellipsoidal heights, by the user's word."""
-    ellipsoidal_found: bool = False
-    """Whether any table's heights have been taken to the geoid."""
+    has_a_geoid: bool = False
+    """Whether the block names one itself."""
+    taken_to_the_geoid: set[str] = field(default_factory=set)
+    """Those of the two in which a table's heights have been."""
     site_calibration: bool | None = None
     """The user's word on whether the control is on a site grid that the positions are to be tied to."""
     calibrating: bool = False

@@ -183,7 +183,7 @@ def _route_notes(table: _Table, route: Route, has_a_geoid: bool) -> tuple[str, .
     if route.height_ratio is not None and source.crs.is_compound != target.crs.is_compound and not has_a_geoid:
         silent = route.target if source.crs.is_compound else route.source
         notes += (
-            f"The heights of the {table.what}s were left as they are, since {silent} does not say what its heights "
+            f"The heights of the {table.what}s keep their datum, since {silent} does not say what its heights "
             "are measured from. To convert them name a system that does, such as EPSG:4979 or EPSG:32632+5773.",
         )
     return notes

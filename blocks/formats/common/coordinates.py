@@ -21,7 +21,7 @@ from blocks.formats.common.systems import (
 from blocks.formats.common.units import factor_to, metres_in
 from blocks.geodesy.definitions import split_epoch
 from blocks.geodesy.systems import system
-from blocks.reading import shown
+from blocks.reading import Reading, shown
 from blocks.tables import Rows, Table
 from blocks.tables.headings import key
 
@@ -159,10 +159,13 @@ def _geographic_system(table: Table, rows: Rows, crs: str | None, named_by_rows:
     raise table.error(f"it has longitudes, but its system {shown(crs)} is not geographic; mend one of them")
 
 
-def _above_the_ellipsoid(crs: str | None, block_crs: str | None) -> str | None:
+def _above_the_ellipsoid(crs: str | None, reading: Reading) -> str | None:
     """The system for heights whose heading calls them ellipsoidal, which matters where the block's are not."""
-    own = crs or block_crs
-    if own is None or not any(name and known_system(name).is_compound for name in (own, block_crs)):
+    own = crs or reading.crs
+    is_on_a_geoid = reading.has_a_geoid or reading.geoid is not None
+    if own is None or not (
+        is_on_a_geoid or any(name and known_system(name).is_compound for name in (own, reading.crs))
+    ):
         return crs
     epoch = split_epoch(own)[1]
     return system(own).horizontal.crs.to_wkt() + ("" if epoch is None else f"@{epoch}")
@@ -229,7 +232,7 @@ def read_coordinates(table: Table, rows: Rows, crs: str | None) -> Coordinates:
     if geographic:
         crs = _geographic_system(table, rows, crs, stated is None, height)
     if height == "ellipsoidal_height":
-        crs = _above_the_ellipsoid(crs, reading.crs)
+        crs = _above_the_ellipsoid(crs, reading)
     names = ("longitude", "latitude", height) if geographic else ("X", "Y", height)
     unit = _units(table, names, crs or reading.crs)
     position = _in_units(table, rows, names, unit, crs or reading.crs)

@@ -229,7 +229,7 @@ def read(path: Path, reading: Reading) -> Block:
         raise settings.section.section("navigation").error(error.message, "stretches") from None
     finder = PhotoFinder(photos.names, reading)
     control, navigation = Control(crs=settings.control_crs), settings.navigation
-    reading.crs = settings.crs or reading.crs
+    reading.crs, reading.has_a_geoid = settings.crs or reading.crs, settings.geoid is not None
     if "control" in tables:
         control = read_control(_survey_table(tables["control"], "control", reading), settings.control_crs)
     if "navigation" in tables and reading.own_navigation:

@@ -36,17 +36,22 @@ def choose_system(tables: Sequence[Survey], reading: Reading) -> str | None:
     return crs
 
 
-def is_on_a_site_grid(control: Control, says_so: bool, navigations: Sequence[Navigation]) -> bool:
-    """Whether control with no system is local by its word; or by its size, and far from the navigation data."""
+def is_on_a_site_grid(control: Control, says_so: bool, navigations: Sequence[Navigation], crs: str | None) -> bool:
+    """Whether control with no system is local by its word; or by its size, and far from the navigation data.
+
+    `crs` is the block's. It may be the grid's own projection, so with it only that distance counts.
+    """
     places = _complete_places(control)
-    flown = [(table.crs, xyz) for table in navigations if table.crs and len(xyz := _complete_places(table))]
+    flown = [(own, xyz) for table in navigations if (own := table.crs or crs) and len(xyz := _complete_places(table))]
     if control.crs is not None or len(places) == 0 or not flown:
         return False
-    if says_so or np.abs(places[:, :2]).max() > _SITE_GRID:
-        return says_so
-    crs, xyz = flown[0]
-    if not is_projected(crs):
-        xyz = geodesy.convert(xyz, crs, utm_zone(crs, xyz), geodesy.ANY_ACCURACY)
+    if says_so and crs is None:
+        return True
+    if not says_so and np.abs(places[:, :2]).max() > _SITE_GRID:
+        return False
+    own, xyz = flown[0]
+    on_a_map = crs or (own if is_projected(own) else utm_zone(own, xyz))
+    xyz = xyz if on_a_map == own else geodesy.convert(xyz, own, on_a_map, geodesy.ANY_ACCURACY)
     return bool(np.linalg.norm(np.median(xyz, axis=0) - np.median(places, axis=0)) > _SITE_GRID)
 
 

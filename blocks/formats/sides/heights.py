@@ -46,7 +46,7 @@ def above_the_geoid(table: Survey, block: Block, reading: Reading) -> Survey:
                 f"the geoid's height needs X and Y of each {kind} row; give them roughly, with large sigmas"
             )
         raise geoid.outside(place)
-    reading.ellipsoidal_found = True
+    reading.taken_to_the_geoid.add(kind)
     reading.assume(
         f"The ellipsoidal heights of the {kind} were taken to the geoid of {Path(block.geoid).name}, which lies "
         f"{np.median(heights[given]):.2f} above the ellipsoid there."
@@ -71,20 +71,21 @@ def _control_over_the_flight(block: Block, geoid: Geoid) -> float:
 
 
 def with_the_ellipsoidal_table_found(block: Block, reading: Reading) -> Block:
-    """For a block none of whose tables is known to be ellipsoidal. Recorded attitudes let the rays tell."""
+    """Where the user has named a geoid, and not which tables are ellipsoidal. Recorded attitudes let the rays tell."""
     if block.crs is None:
         raise InputError("a geoid needs the block's place on the earth; give its system with --crs", block.geoid)
     geoid = Geoid.of(str(block.geoid), block.crs)
-    if reading.geoid is None or reading.ellipsoidal_found:
+    if reading.geoid is None or reading.ellipsoidal:
         return block
     share = _control_over_the_flight(block, geoid)
-    if not abs(abs(share) - 1) < _CLEAR:
-        reading.note(
-            f"No table is known to have ellipsoidal heights, so all are taken to be above the geoid of "
-            f"{reading.geoid.name}. If some are ellipsoidal, say so with --ellipsoidal control or navigation."
-        )
-        return block
     kind = "control" if share > 0 else "navigation"
+    if not abs(abs(share) - 1) < _CLEAR or kind in reading.taken_to_the_geoid:
+        for other in (one for one in TABLES if len(getattr(block, one)) and one not in reading.taken_to_the_geoid):
+            reading.note(
+                f"The heights of the {other} are taken to be above the geoid of {reading.geoid.name}. If they are "
+                f"ellipsoidal, say so with --ellipsoidal {other}."
+            )
+        return block
     reading.ellipsoidal = frozenset([kind])
     reading.note(
         f"The control and the navigation data differ by the geoid's height, so the heights of the {kind} were taken "

@@ -127,10 +127,11 @@ def _beside_a_site_grid(sides: _Sides, reading: Reading) -> _Sides:
         return sides
     own = min(reading.site_grids - set(reading.control), default=Path("control.csv"))
     for path, control in zip((own, *reading.control), sides.controls, strict=True):
-        if not block_system.is_on_a_site_grid(control, path in reading.site_grids, sides.navigations):
+        if not block_system.is_on_a_site_grid(control, path in reading.site_grids, sides.navigations, sides.block.crs):
             continue
         if reading.site_calibration is None and can_calibrate(sides.controls, sides.block):
             reading.site_calibration = True
+        if reading.site_calibration or sides.block.crs is not None:
             return sides
         reading.note(
             f"{path.name} is on a local grid, so the navigation data on the earth went unused. To use both, give the "
@@ -145,10 +146,9 @@ def _beside_a_site_grid(sides: _Sides, reading: Reading) -> _Sides:
 def _read_in_one_system(block: Block, reading: Reading) -> _Sides:
     """A table that states no system is read into the units of the block's, so it is read again if that comes later."""
     notes, assumed = list(reading.notes), set(reading.assumed)
-    sides = _read_sides(block, reading)
+    sides = _beside_a_site_grid(_read_sides(block, reading), reading)
     if block.crs is not None:
         return sides
-    sides = _beside_a_site_grid(sides, reading)
     if reading.site_calibration:  # the run finds the grid's own system, by way of this one
         return replace(sides, block=replace(sides.block, crs=block_system.choose_system(sides.navigations, Reading())))
     count = len(reading.notes)
@@ -201,7 +201,7 @@ def complete(block: Block, crs: str | None, reading: Reading) -> Block:
         block = replace(block, crs=crs)  # the user adds the epoch
     if reading.orientation is not None:
         block = with_orientation(block, reading.orientation, reading)
-    reading.crs = block.crs or crs
+    reading.crs, reading.has_a_geoid = block.crs or crs, block.geoid is not None
     if reading.site_calibration is None and block.navigation.site_calibration:
         reading.site_calibration = True
     sides = _read_in_one_system(replace(block, crs=reading.crs), reading)

@@ -57,10 +57,11 @@ def test_rtk_and_four_points_on_a_site_grid_are_right_within_their_sigmas():
         assert np.sqrt(np.mean(np.vstack(of_a_table) ** 2, axis=0)) == approx([0.9] * 3, abs=0.3)
 
 
-def test_it_is_the_default_beside_positions_on_the_earth(tmp_path):
-    block, truth = bundle.simulate(**RTK, crs=UTM, navigation_crs="EPSG:4326")
+@pytest.mark.parametrize(("of_the_block", "of_the_positions"), [(None, "EPSG:4326"), (UTM, None)])
+def test_it_is_the_default_beside_positions_on_the_earth(tmp_path, of_the_block, of_the_positions):
+    block, truth = bundle.simulate(**RTK, crs=UTM, navigation_crs=of_the_positions)
     block, to_site = on_a_site(block, truth)
-    bundle.write(replace(block, crs=None), tmp_path / "block")
+    bundle.write(replace(block, crs=of_the_block), tmp_path / "block")
     assert run("adjust", tmp_path / "block", "-o", tmp_path / "out") == 0
     assert len(rows_of(tmp_path / "out" / "navigation.csv")) == len(block.photos)
     adjusted = restore(bundle.read(tmp_path / "block"), tmp_path / "out")[0]
@@ -149,6 +150,37 @@ def test_heights_count_from_a_named_geoid(tmp_path, crs):
         assert result.points.array(*"XYZ") == approx(levelled(expected.points.array(*"XYZ")), abs=2e-3)
 
 
+@pytest.mark.parametrize("heading", ["Ellipsoidal height", "Z"])
+def test_ellipsoidal_control_beside_ellipsoidal_positions_is_taken_to_the_geoid_too(tmp_path, heading):
+    settings = RTK | {"navigation": "opk", "longitude": 9.3, "latitude": 50.2}
+    block, _ = bundle.simulate(**settings, crs=UTM, navigation_crs="EPSG:4979")
+    bundle.write(block, tmp_path / "block")
+    table = tmp_path / "block" / "control.csv"
+    table.write_text(table.read_text().replace(",Z,", f",{heading},", 1))
+    given = bundle.read(tmp_path / "block", geoid=write_gtx(tmp_path / "geoid.gtx"))
+    east, north, height = block.control.position.T
+    above = height - geoid_height(*Transformer.from_crs(UTM, 4326, always_xy=True).transform(east, north))
+    assert given.control.position[:, 2] == approx(above, abs=2e-3)
+    assert any("differ by the geoid's height" in note for note in given.notes) == (heading == "Z")
+
+
+def test_a_result_goes_only_with_the_block_that_it_was_made_from(tmp_path):
+    for name, seed in (("block", 1), ("other", 2)):
+        bundle.write(bundle.simulate(**RTK, crs=UTM, longitude=9.3, latitude=50.2, seed=seed)[0], tmp_path / name)
+    same = {"geoid": write_gtx(tmp_path / "geoid.gtx"), "ellipsoidal": "control,navigation"}
+    result = bundle.adjust(bundle.read(tmp_path / "block", **same), blunders="report")
+    result.write(tmp_path / "out", report=False)
+    restored = restore(bundle.read(tmp_path / "block", **same, navigation="none"), tmp_path / "out")[0]
+    assert restored.photos.position == approx(result.photos.array(*"XYZ"))
+    for name, options, words in (
+        ("other", same, "made from other"),
+        ("block", same | {"ellipsoidal": "control"}, "other navigation"),
+        ("block", {}, "above the geoid geoid.gtx"),
+    ):
+        with pytest.raises(bundle.InputError, match=words):
+            restore(bundle.read(tmp_path / name, **options), tmp_path / "out")
+
+
 def test_a_geoid_that_cannot_serve(tmp_path):
     bundle.write(bundle.simulate(**RTK, crs=UTM, longitude=9.3, latitude=60.0)[0], tmp_path / "block")
     bundle.write(bundle.simulate(**RTK)[0], tmp_path / "local")
@@ -209,3 +241,12 @@ def test_a_mounting_for_each_flight(tmp_path):
     assert table["strip"].tolist() == [*"aaabbb"] * 2
     true = np.concatenate([np.zeros(3), arm, np.zeros(3), np.degrees(angles)])
     assert np.abs((table["value"] - true) / table["sigma"]).max() < 3.5
+
+
+def test_a_lever_arm_is_in_the_feet_of_its_block():
+    settings = RTK | {"crs": "EPSG:2263", "longitude": -73.9, "latitude": 40.7, "control": "grid", "lever_arm": 1.5}
+    block, truth = bundle.simulate(**settings)
+    assert np.linalg.norm(block.navigation.lever_arm) == approx(1.5 / 0.3048, rel=1e-3)
+    held, estimated = bundle.adjust(block), bundle.adjust(block, lever_arm="estimate").navigation_parameters
+    assert held.mends == [] and held.photos.array(*"XYZ") == approx(truth.position, abs=0.25)
+    assert np.abs((estimated["value"] - truth.lever_arm) / estimated["sigma"]).max() < 3.5
