@@ -130,9 +130,6 @@ def _framed(block: Block, interior: Interior, camera_from_given: np.ndarray) -> 
         if camera.pixel_size is not None or not is_scan[own].any():
             continue
         marks = np.abs(list(camera.fiducials.values())).max(axis=0)
-        if (in_pixels := own & ~is_scan & (reach.max(axis=1) > _IN_PIXELS * marks.max())).any():
-            listing = block.photos.names.listing(in_pixels)
-            raise InputError(f"these scans of camera {shown(name)} have no fiducial marks: {listing}; measure them")
         pixel = float(np.median(scale_of(camera_from_given[own & is_scan])))
         least = 2 * _MARGIN * np.maximum(marks, np.quantile(reach[own], 0.9, axis=0, method="higher"))
         width, height = np.ceil(np.array([camera.width or least[0], camera.height or least[1]]) / pixel).tolist()
@@ -140,8 +137,21 @@ def _framed(block: Block, interior: Interior, camera_from_given: np.ndarray) -> 
     return cameras
 
 
+def _refuse_unmarked_scans(block: Block) -> None:
+    """A photo of a film camera that has no marks must be measured in millimetres."""
+    is_unmarked = ~np.isin(np.arange(len(block.photos)), block.fiducials.photo)
+    for number, (name, camera) in enumerate(block.cameras.items()):
+        own = is_unmarked & (block.photos.camera == number)
+        if camera.fiducials and camera.pixel_size is None and own.any():
+            reach = _reaches(block, np.broadcast_to(IDENTITY, (len(own), 2, 3))).max(axis=1)
+            if (in_pixels := own & (reach > _IN_PIXELS * np.abs(list(camera.fiducials.values())).max())).any():
+                listing = block.photos.names.listing(in_pixels)
+                raise InputError(f"these scans of camera {shown(name)} have no fiducial marks: {listing}; measure them")
+
+
 def rectify(block: Block, removes: bool = True) -> Rectified | None:
     """None for a block with neither fiducial marks nor a table of distortion."""
+    _refuse_unmarked_scans(block)
     if not (len(block.fiducials) or any(camera.radial_distortion for camera in block.cameras.values())):
         return None
 

@@ -111,7 +111,7 @@ class Decimals:
                 raise ValueError(f"where {mark!r} may mark decimals or thousands; write all numbers in one way")
         cell = cell.replace(",", ".").replace("\N{MINUS SIGN}", "-")
         if not _PLAIN.fullmatch(cell) or not abs(value := float(cell)) <= limits.MAGNITUDE:
-            raise ValueError("which is not a finite number; correct it, or leave the cell empty if it has no value")
+            raise ValueError("which is not a finite number; correct it")
         return value
 
 

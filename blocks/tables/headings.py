@@ -17,7 +17,7 @@ _BARE_PERCENT = re.compile(r"(?i)(^[hv]|^[cl]e|acc|accuracy|prec|precision)[ _]?
 _CONFIDENCE_WORDS = re.compile(
     r"(?i)(?:\bat )?(\d\d(?:\.\d+)? ?%)(?: ?(?:confidence|conf\b\.?|c[il]\b)(?: level| interval)?)?"
 )
-_EXIFTOOL_GROUP = re.compile(r"^(?:exif|composite|gps|file|system|xmp[\w-]*):(?=\w)")
+_EXIFTOOL_GROUP = re.compile(r"^(?:exif|composite|gps|file|system|camera|xmp[\w-]*):(?=\w)")
 _NAMES_A_PRECISION = re.compile(r"prec|acc|sd|std|rms")
 _BARE_AXIS = re.compile(r"^([hv])(?= ?\d)")
 """`H 95%` is a horizontal accuracy, though `H` is a height."""

@@ -292,7 +292,10 @@ class Table:
                 values[row] = self._decimals.number(cell, self.header.separator) if cell else np.nan
             except ValueError as error:
                 if column.parse is None or is_number(cell) or (value := column.parse(cell)) is None:
-                    raise InputError(f"{column.name} is {shown(cell)}, {error}", self.path, lines[row]) from None
+                    without = "remove the row" if column.required else "leave the cell empty if it has no value"
+                    raise InputError(
+                        f"{column.name} is {shown(cell)}, {error}, or {without}", self.path, lines[row]
+                    ) from None
                 values[row] = value
         return values
 

@@ -27,6 +27,7 @@ LEAST_CROP, LARGEST_CROP = 320, 1400
 OVERVIEW = 1400
 """Pixels along the longer side of a whole photo."""
 _MARGIN = 1.15
+_ROUNDING = 2.0  # pixels, by which a resized image's sides may be out of proportion
 _SHARP, _ROUGH = 85, 60  # JPEG qualities
 
 Box = tuple[int, int, int, int]
@@ -73,6 +74,8 @@ def _layers(file: Path, views: list[View]) -> list[Layer]:
     with opened_image(file) as opened:
         image, sight = viewable(stored_pixels(opened)), views[0].sight
     size = sight.size if sight.frame_from_scan is None else np.array(image.size, float)
+    if abs(image.size[0] / size[0] * size[1] - image.size[1]) > _ROUNDING:
+        raise ValueError(f"its {image.size[0]} × {image.size[1]} pixels are not in the proportions of its camera's")
     whole, boxes = (0, 0, int(size[0]), int(size[1])), [_box(view, size) for view in views]
     blur = float(size.max() / OVERVIEW)
     if size.prod() <= size.prod() / blur**2 + sum(width * height for _, _, width, height in boxes):

@@ -54,7 +54,9 @@ class Exposures:
         if not path.is_file() and reading.camera is None:
             raise InputError("it is no block, and as planned exposures it needs a camera; add --camera", self.table)
         settings = read_settings(path, reading)
-        reading.crs = settings.crs or reading.crs
+        reading.crs, reading.has_a_geoid = settings.crs or reading.crs, settings.geoid is not None
+        if "longitude" in (table := Table(self.table, columns.NAVIGATION, reading)) and "X" not in table:
+            raise table.error("exposures need X and Y in a map's system; convert the longitudes and latitudes to one")
         photos = read_photos(self.table, settings, reading)
         if len(photos) == 1:
             raise InputError("it lists only one exposure; add a row for each", self.table)
@@ -65,11 +67,11 @@ class Exposures:
                 raise InputError(f"camera {shown(name)} has no frame; give it width, height and pixel_size", path)
 
         control, navigation = Control(crs=settings.control_crs), settings.navigation
-        if self.is_a_folder and (table := find_table(self.table.parent, "control")):
-            control = read_control(Table(table, columns.CONTROL, reading), settings.control_crs)
-        if self.is_a_folder and reading.own_navigation and (table := find_table(self.table.parent, "navigation")):
+        if self.is_a_folder and (file := find_table(self.table.parent, "control")):
+            control = read_control(Table(file, columns.CONTROL, reading), settings.control_crs)
+        if self.is_a_folder and reading.own_navigation and (file := find_table(self.table.parent, "navigation")):
             finder = PhotoFinder(photos.names, reading)
-            navigation = read_navigation(Table(table, columns.NAVIGATION, reading), finder, navigation, settings.angles)
+            navigation = read_navigation(Table(file, columns.NAVIGATION, reading), finder, navigation, settings.angles)
         nothing = Observations(np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros((0, 2)))
         block = Block(settings.cameras, photos, Points(Names()), nothing, control, navigation)
         block = replace(block, crs=settings.crs, angles=settings.angles, rigs=settings.rigs, geoid=settings.geoid)

@@ -54,6 +54,7 @@ def read_sites(path: Path, block: Block, reading: Reading) -> Sites:
         refuse_repeats(rows, "point")
     found = read_coordinates(table, rows, sidecar_system(path, reading))
     position, placed = found.position, np.isfinite(found.position[:, :2]).all(axis=1)
+    position[position[:, 2] == 0, 2] = np.nan  # as a GIS writes it for a point that was drawn on a map
     rows.refuse(
         ~placed & (block.points.names.find(names) < 0),
         lambda row: f"{shown(names[row])} is no point of the block, and has no place; give it X and Y",

@@ -76,8 +76,9 @@ def test_rounded_values_are_told_from_chosen_ones(tmp_path, values, sigma):
 )
 def test_photos_and_their_table_have_the_same_heights(site, tmp_path, tag, value, crs):
     rows = [f"{name},{x},{y},{z},{value},0.01,0.01,0.02" for name, x, y, z in geotags(site)]
+    heading = f"Camera:{tag}" if value == "ellipsoidal" else tag
     log = site.file(
-        "log.csv", f"SourceFile,GPSLongitude,GPSLatitude,GPSAltitude,{tag},RtkStdLon,RtkStdLat,RtkStdHgt", *rows
+        "log.csv", f"SourceFile,GPSLongitude,GPSLatitude,GPSAltitude,{heading},RtkStdLon,RtkStdLat,RtkStdHgt", *rows
     )
     (tmp_path / "photos").mkdir()
     for name, *position in geotags(site):

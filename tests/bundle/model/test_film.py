@@ -134,7 +134,11 @@ def test_our_formats_keep_the_film(digital, tmp_path, name):
 
 @pytest.mark.parametrize(
     ("rows", "words"),
-    [(slice(6, None), "needs three fiducial marks"), (slice(8, None), "have no fiducial marks: s1p1")],
+    [
+        (slice(6, None), "needs three fiducial marks"),
+        (slice(8, None), "no fiducial marks: s1p1"),
+        (slice(0), "no fiducial marks: s1p1, s1p2"),
+    ],
 )
 def test_a_scan_with_too_few_marks_is_refused(digital, rows, words):
     block, _ = scanned(digital)

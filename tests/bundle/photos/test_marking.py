@@ -108,6 +108,18 @@ def test_a_scan_is_marked_in_its_own_pixels(tmp_path):
         assert view.sight.pixel_of(photo["centre"] + view.distance * ray) == pytest.approx(view.pixel, abs=0.2)
 
 
+def test_a_photo_of_other_proportions_is_not_stretched(tmp_path):
+    block, marks = withheld(
+        bundle.simulate(strips=2, photos_per_strip=3, check_points=3, width=600, height=400, pixel_size=0.3)[0]
+    )
+    views = predicted(block, marks)[0]
+    odd = block.photos.names[next(view.photo for own in views for view in own)]
+    for name in block.photos.names:
+        Image.new("L", (200, 150) if name == odd else (200, 133)).save(tmp_path / f"{name}.tif")
+    (finding,) = pictures.cut(block, views, 8, tmp_path, lambda *_: None)[1]
+    assert finding.subjects == (odd,) and "proportions" in finding.text
+
+
 def test_points_on_a_site_grid_are_predicted_once_three_are_marked():
     block, truth = bundle.simulate(**RTK | {"strips": 2, "photos_per_strip": 4}, crs=UTM)
     block = replace(on_a_site(block, truth)[0], navigation=replace(block.navigation, site_calibration=True))

@@ -113,6 +113,12 @@ def test_sites_of_a_planned_flight_may_be_geographic(tmp_path):
     assert np.sort(plan.sites.array("X", "Y", "Z"), axis=0) == pytest.approx(places + np.array([0, 0, 20]), abs=0.01)
 
 
+def test_sites_that_a_gis_wrote_with_heights_of_zero_lie_on_the_ground(tmp_path):
+    table = write_exposures(tmp_path, support.strips([4, 4], height=1300))
+    sites = write_table(tmp_path / "sites.csv", "X,Y,Z", [(200, 0, 0), (500, 600, 0)])
+    assert bundle.plan(table, sites=sites, choose=2, ground=300, **QUICK).sites["Z"].tolist() == [300, 300]
+
+
 def test_a_road_of_many_sites_does_not_strengthen_the_block(tmp_path):
     table = write_exposures(tmp_path, support.strips([4, 4]))
     road = write_table(tmp_path / "road.csv", "X,Y", ((x, 300) for x in range(700)))
@@ -153,4 +159,7 @@ def test_exposures_need_a_camera(tmp_path):
         bundle.plan(table)
     (camera := tmp_path / "camera.toml").write_text(CAMERA)
     with pytest.raises(bundle.InputError, match="one exposure"):
+        bundle.plan(table, camera=camera)
+    table = write_table(tmp_path / "flight.csv", "photo,lon,lat,alt", [("a", 9, 50, 100), ("b", 9.001, 50, 100)])
+    with pytest.raises(bundle.InputError, match="convert the longitudes"):
         bundle.plan(table, camera=camera)
