@@ -40,11 +40,13 @@ def above_the_geoid(table: Survey, block: Block, reading: Reading) -> Survey:
         table = getattr(geodesy.to_block_system(replace(block, crs=_without_heights(block.crs), **tables)), kind)  # type: ignore[arg-type]
     geoid, given = Geoid.of(block.geoid, table.crs or block.crs), np.isfinite(table.position[:, 2])
     heights = np.where(given, geoid.heights(table.position), 0.0)
+    if (unplaced := given & np.isnan(table.position[:, :2]).any(axis=1)).any():
+        names = table.names if isinstance(table, Control) else block.photos.names.take(table.photo)
+        raise InputError(
+            f"the geoid's height needs X and Y, which the {kind} lacks for {names.listing(unplaced)}; give them "
+            "roughly, with large sigmas"
+        )
     for place in table.position[np.isnan(heights)][:1]:
-        if np.isnan(place).any():
-            raise InputError(
-                f"the geoid's height needs X and Y of each {kind} row; give them roughly, with large sigmas"
-            )
         raise geoid.outside(place)
     reading.taken_to_the_geoid.add(kind)
     reading.assume(
