@@ -5,6 +5,9 @@ stands if it fits clearly better than one camera, and its two lenses differ by m
 
 Over flat ground they cannot tell a zoom from another flying height, so the photos seem off their positions. But a
 receiver's offset is the same for all, while a zoom sets each photo off by its own tilt. The two are weighed by that.
+
+Images that were turned upside down, so that all strips face one way, have their principal point and all that is not
+symmetric in the lens on the other side. One lens for both sorts bends the block. They look as if flown tail first.
 """
 
 from collections.abc import Callable, Iterator
@@ -20,8 +23,10 @@ from bundle.causes.shape import Cause, Shape
 from bundle.findings import Code, Finding, Severity, subjects_at
 from bundle.hypotheses import edits
 from bundle.hypotheses.mends import Mend, mended
+from bundle.hypotheses.of_cameras import term_of
 from bundle.model.sequence import order_taken
 from bundle.model.unknowns.camera import is_focal_length
+from bundle.model.velocities import velocities_of
 from bundle.start.similarity import plain_similarity
 
 _FEWEST = 3  # photos with one lens
@@ -29,7 +34,9 @@ DIFFERENT = 0.02
 """Of the field of view: more than focus and temperature do to a lens, and less than any step of a zoom."""
 _CLEARLY, _MUCH = 100.0, 0.02  # a gain of ten sigmas; and a share of the cost, since real images always misfit a little
 _DECISIVE = 2 * np.log(1e3)  # the gain at odds of a thousand to one
+_OPPOSITE = np.cos(np.radians(150))  # a wind turns no aircraft so far from its track
 _PLACINGS = 30  # of a shape and of a run's offset in turn; each takes a quarter or more off what is left
+_OWN_CAMERA = "Give them a camera of their own."
 
 
 class Fitted(NamedTuple):
@@ -72,8 +79,7 @@ def _cause(block: Block, mend: Mend, difference: float, zoom: float) -> Cause:
         f"{len(split):,} photos have another lens than the rest of camera {mend.edit['camera']}, which differs by "
         f"{difference:.1%} of the image: {names.listing(split)}. A zoom does that, or a correction of only some images."
     )
-    remedy = "Give them a camera of their own."
-    finding = Finding(Code.CAMERAS, Severity.FAILURE, statement, remedy, subjects_at(names, split))
+    finding = Finding(Code.CAMERAS, Severity.FAILURE, statement, _OWN_CAMERA, subjects_at(names, split))
     return Cause(finding, replace(mend, reason=statement, edit=mend.edit | {"zoom": zoom}))
 
 
@@ -154,6 +160,28 @@ def zoom_or_offset(
     )
     remedy = "If they were zoomed or resized, give them a camera of their own."
     return Cause(Finding(Code.RIVALS, Severity.DOUBT, statement, remedy, subjects_at(names, split)))
+
+
+def upside_down(block: Block, rotation: np.ndarray) -> Cause | None:
+    """For the runs of the commonest camera's photos that moved the other way in their own frame than most did."""
+    at = int(np.bincount(block.photos.camera).argmax())
+    (name, camera), photos = list(block.cameras.items())[at], np.flatnonzero(block.photos.camera == at)
+    photos = photos[order_taken(block, photos)]
+    velocity = np.einsum("nji,nj->ni", rotation[photos], velocities_of(block).value[photos])
+    angles = np.arctan2(velocity[:, 1], velocity[:, 0])
+    along = np.cos(angles - np.angle(np.nansum(np.exp(2j * angles))) / 2)  # doubled angles give the axis of the strips
+    tail_first = along * np.sign(np.nansum(along) or 1.0) < _OPPOSITE
+    if not (_can_be_split(block, at) and _comes_in_runs(tail_first)):
+        return None
+    photos, names = photos[tail_first], block.photos.names
+    statement = (
+        f"{len(photos):,} photos seem flown tail first, and with one lens for all, the focal length of camera {name} "
+        f"comes out far from the given one: {names.listing(photos)}. Images that were turned upside down do that."
+    )
+    finding = Finding(Code.CAMERAS, Severity.DOUBT, statement, _OWN_CAMERA, subjects_at(names, photos))
+    mend = _splitting(block, name, photos.tolist())
+    lopsided = [key for key in camera.definition.parameters if term_of(camera, key) in ("x0", "y0", "p1", "p2")]
+    return Cause(finding, replace(mend, reason=statement, edit=mend.edit | {"freed": [*mend.edit["freed"], *lopsided]}))
 
 
 def _held(block: Block) -> Block:

@@ -13,7 +13,7 @@ import numpy as np
 
 from blocks.errors import InputError
 from bundle.causes import blame
-from bundle.causes.lenses import DIFFERENT, another_lens, zoom_or_offset
+from bundle.causes.lenses import DIFFERENT, another_lens, upside_down, zoom_or_offset
 from bundle.causes.marks import of_marks
 from bundle.causes.shape import ROUGH, Cause, Shape
 from bundle.causes.tables import CONTROL, NAVIGATION, of_tables, tables_of
@@ -154,7 +154,22 @@ def _behind(state: State, explanation: Explanation | None) -> Amendment | None:
         state.journal.of_the_plan.append(finding)
         return None
     jumps = explanation is not None and blame.heights_jump(explanation)
-    return _splitting(state, zoomed, jumps) if zoomed.any() or by_flight or has_failed else None
+    if (zoomed.any() or by_flight or has_failed) and (amendment := _splitting(state, zoomed, jumps)):
+        return amendment
+    is_far_off = explanation is not None and any(one.name is Name.FOCAL_LENGTH for one in explanation.held)
+    return _for_turned_images(state) if is_far_off else None
+
+
+def _for_turned_images(state: State) -> Amendment | None:
+    """Their camera of their own is on trial. It goes again if the focal length is still far from the given one."""
+    if state.on_trial is None:
+        if (cause := upside_down(state.problem.block, state.reached().photos.rotation)) is not None:
+            state.on_trial = cause.mend
+        return _amended(state, cause)
+    if state.on_trial not in state.task.mends or not state.may_go_back(WayBack.MEND):
+        return None
+    kept = tuple(one for one in state.task.mends if one != state.on_trial and not one.is_of_the_cameras)
+    return Amendment(WayBack.MEND, task=replace(state.task, mends=kept), then=find_start_values)
 
 
 def wrong_ties(state: State, explanation: Explanation | None) -> Finding | None:

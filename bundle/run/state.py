@@ -120,6 +120,8 @@ class State:
     start_values_are_checked: bool = False
     tables_are_checked: bool = False
     lenses_are_checked: bool = False
+    on_trial: Mend | None = None
+    """The split for images that seem upside down, once it has been tried."""
 
     # Of the plan:
     problem: Problem = field(init=False)

@@ -22,7 +22,7 @@ class WayBack(Enum):
     ALL_ANEW = 1, "no start values lead to a fit; check the matches and the camera"
     BENT_PHOTOS = 2, "some photos cannot be oriented from their neighbours; check their matches"
     LOOSE_PHOTOS = 6, "one photo after another is left undetermined; check the matches"
-    MEND = 4, "one mend after another is needed; check the navigation data, or give --navigation none"
+    MEND = 6, "one mend after another is needed; check the navigation data, or give --navigation none"
     KEEP_ALL = 1, "the block cannot be adjusted even with all its observations"
     OWN_SHAPE = 1, "not even the tie points alone give a fit; check the matches and the camera"
     LOST_WORKER = 9, "the cluster keeps losing workers; see their logs, and give them more memory"

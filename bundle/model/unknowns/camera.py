@@ -73,7 +73,7 @@ class Cameras(Unknown):
     def written_into(self, block: Block, values: np.ndarray) -> Block:
         cameras = {}
         for (name, camera), row in zip(block.cameras.items(), values.tolist(), strict=True):
-            cameras[name] = camera.moved_to(
-                {key: row[at] for key, at in zip(camera.estimate, places(camera, camera.estimate), strict=True)}
-            )
+            reached = {key: row[at] for key, at in zip(camera.estimate, places(camera, camera.estimate), strict=True)}
+            has_collapsed = any(reached.get(key, 1.0) <= 0 for key in camera.definition.positive)  # in a lost fit
+            cameras[name] = camera if has_collapsed else camera.moved_to(reached)
         return replace(block, cameras=cameras)

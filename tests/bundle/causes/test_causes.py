@@ -264,3 +264,40 @@ def test_a_jump_in_the_altitudes_is_no_drift():
     block, truth = flown(control="none", navigation_sigma=0.5)
     result = bundle.adjust(troubles.with_stretch(troubles.in_its_own_frame(block, truth), 16, 32, (0, 0, 25)))
     assert "altitudes" not in [mend["mend"] for mend in result.mends] and mean_tilt(result) < 3
+
+
+def with_every_other_strip_turned(given_focal_length=8.8, **settings):
+    """A drone's block whose images all face one way, and whose focal length is a nominal one."""
+    camera = {
+        "focal_length": 8.8,
+        "width": 3648,
+        "height": 5472,
+        "pixel_size": 0.0024,
+        "estimate": "f,x0,y0,k1,k2,p1,p2",
+    }
+    flight = DRONE | {"strips": 3, "flying_height": 80, "speed": 8, "points_per_photo": 70, "control": "none"}
+    block, truth = bundle.simulate(**camera, **flight, navigation="positions", navigation_sigma=1.0, **settings)
+    is_turned, rows, lens = truth.strip % 2 == 1, block.observations, block.cameras["camera"]
+    block = changed(block, "observations", xy=np.where(is_turned[rows.photo, None], (3648, 5472) - rows.xy, rows.xy))
+    rotation = np.where(is_turned[:, None, None], block.photos.rotation * (-1, -1, 1), block.photos.rotation)
+    lens = replace(
+        lens, parameters={**lens.parameters, "f": given_focal_length}, sigmas={"f": 0.03 * given_focal_length}
+    )
+    return replace(changed(block, "photos", rotation=rotation), cameras={"camera": lens}), truth
+
+
+def test_images_that_were_turned_upside_down_get_a_camera_of_their_own():
+    block, truth = with_every_other_strip_turned(
+        camera_error=5, deformation=0.5, deformation_degree=4, relief=2, seed=6
+    )
+    result = bundle.adjust(block)
+    (mend,) = result.mends
+    assert "upside down" in mend["reason"] and mend["edit"]["photos"] == np.flatnonzero(truth.strip == 1).tolist()
+    assert (
+        abs(np.median(result.points["Z"]) - np.median(truth.points[:, 2])) < 2 * np.median(result.points["sigma_Z"]) < 5
+    )
+
+
+def test_a_flight_at_one_heading_keeps_its_one_camera_though_the_focal_length_is_wrong():
+    result = bundle.adjust(with_every_other_strip_turned(7.0, camera_error=0, relief=25)[0])
+    assert result.mends == [] and result.block.cameras["camera"].value("f") == approx(8.8, rel=0.02)
