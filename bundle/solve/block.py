@@ -66,6 +66,8 @@ class BlockObjective:
     _attempts: int = 0
     _astray: int = 0
     _failed_leaps: int = 0
+    _may_be_the_last: bool = False
+    """Whether the present factor would spare the run a final one."""
     _is_too_weak: bool = False
     """For normal equations."""
     _trial: Evaluation | None = None
@@ -112,6 +114,7 @@ class BlockObjective:
 
     def _factor_on_the_way(self, damping: float) -> np.ndarray | None:
         takes_any, self.takes_any_factor = self.takes_any_factor, True
+        self._may_be_the_last = not takes_any
         is_tiny = self.problem.measurements <= _TINY
         if not takes_any or is_tiny or self._is_too_weak or self.problem.system.solver not in ORTHOGONAL:
             return self.factor(damping)
@@ -214,7 +217,8 @@ class BlockObjective:
         if self._is_small:
             return 0
         system, rays = self.problem.system, self.problem.measurements
-        factorisation = system.tree.plan.flops(self._is_too_weak) + _PER_PAIR * self.problem.selection.ties.sum() / 2
-        factorisation += rays * (_ORTHOGONAL_PER_RAY if self._is_too_weak else _NORMAL_PER_RAY)
+        is_orthogonal = self._is_too_weak or self._may_be_the_last  # giving that one up costs another at the end
+        factorisation = system.tree.plan.flops(is_orthogonal) + _PER_PAIR * self.problem.selection.ties.sum() / 2
+        factorisation += rays * (_ORTHOGONAL_PER_RAY if is_orthogonal else _NORMAL_PER_RAY)
         one_pass = _PASS_PER_RAY * rays + _PASS_PER_ENTRY * system.tree.plan.stored
         return min(int(factorisation / one_pass), _MOST_PASSES)
